@@ -1,0 +1,30 @@
+# Each target sets up .venv by itself. It needs Python 3.12 or newer; name one with PYTHON=... if none is found.
+PYTHON ?= $(shell for python in python3.12 python3.13 python3 "$$(pyenv root 2>/dev/null)"/versions/3.1[23]*/bin/python; do \
+	"$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo "$$python" && break; done)
+BIN := .venv/bin
+# Without cached bytecode, every LeRobot command spends half a minute compiling its imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test install
+
+demo: install
+	SDL_VIDEODRIVER=dummy $(BIN)/lerobot-eval --policy.path=examples/pretrained/pusht_keypoints \
+		--env.type=pusht_keypoints --env.visualization_width=384 --env.visualization_height=384 \
+		--eval.n_episodes=10 --eval.batch_size=10 --eval.use_async_envs=false --output_dir=outputs/demo
+	@echo "Videos are in outputs/demo/videos, and the numbers in outputs/demo/eval_info.json."
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml
+	@test -n "$(PYTHON)" || { echo "LeRobot needs Python 3.12 or newer. Install it, or pass PYTHON=<path>."; exit 1; }
+	test -x $(BIN)/pip || "$(PYTHON)" -m venv .venv
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --python $(BIN)/python --editable ".[dev]"
+	@$(BIN)/python -c "import cv2" || { echo "OpenCV needs system libraries: apt-get install libgl1 libglib2.0-0"; exit 1; }
+	touch $@

@@ -1,0 +1,79 @@
+"""Checks on what enters and leaves the policy, with errors that name the feature."""
+
+from typing import Any
+
+import torch
+from lerobot.utils.constants import ACTION
+from torch import Tensor
+
+from .configuration_adaflow import AdaFlowConfig
+
+
+def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: int) -> dict[str, Tensor]:
+    """Each input feature as fp32 (B, n_steps, ...). A lone frame is repeated, as at an episode's start."""
+    history = {}
+    for key, feature in (config.vector_features | config.image_features).items():
+        value = _required(batch, key)
+        shape = tuple(feature.shape)
+        if key in config.image_features and config.resize_shape is not None and value.ndim >= 4:
+            shape = (shape[0], *value.shape[-2:])
+        if shape == (1,) and value.shape[1:] in ((), (n_steps,)):
+            value = value.unsqueeze(-1)  # LeRobot's datasets store one-wide columns as scalars
+        if value.shape[1:] == shape:
+            value = value.unsqueeze(1).expand(-1, n_steps, *shape)
+        if value.shape[1:] != (n_steps, *shape):
+            hint = " For other image sizes set --policy.resize_shape." if key in config.image_features else ""
+            raise ValueError(
+                f"'{key}' has shape {tuple(value.shape)}. The policy takes (batch, {_listed(shape)}) or "
+                f"(batch, {n_steps}, {_listed(shape)}).{hint}"
+            )
+        history[key] = _finite(value.float(), key)
+    if len(sizes := {len(value) for value in history.values()}) > 1:
+        raise ValueError(f"The features {list(history)} must share one batch size, got {sorted(sizes)}.")
+    return history
+
+
+def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """The (B, T, A) demonstrated chunk, and a (B, T) mask of its real steps."""
+    actions = _required(batch, ACTION).float()
+    if shape[1] == 1 and actions.ndim == 2:
+        actions = actions.unsqueeze(-1)
+    if actions.shape[1:] != shape:
+        raise ValueError(
+            f"'{ACTION}' has shape {tuple(actions.shape)}. Training takes (batch, {_listed(shape)}): load "
+            "the dataset with the config's action_delta_indices."
+        )
+    is_pad = batch.get(f"{ACTION}_is_pad")
+    valid = torch.ones_like(actions[..., 0], dtype=torch.bool) if is_pad is None else ~is_pad
+    # The network sees the padded steps too, so they hold the last real action whatever the loader put there.
+    last_real = (valid * torch.arange(shape[0], device=valid.device)).cummax(dim=1).values
+    return _finite(actions.take_along_dim(last_real.unsqueeze(-1), dim=1), ACTION), valid
+
+
+def require_finite_actions(actions: Tensor) -> None:
+    if not actions.sum().isfinite():
+        raise FloatingPointError(
+            "The policy computed a NaN or infinite action and withheld it. Its weights may have diverged: "
+            "check the training loss, and use an earlier checkpoint or a lower optimizer_lr."
+        )
+
+
+def _required(batch: dict[str, Any], key: str) -> Tensor:
+    if batch.get(key) is None:
+        present = sorted(name for name, value in batch.items() if isinstance(value, Tensor))
+        raise ValueError(
+            f"The batch lacks '{key}'; it has {present}. If the feature has another name, use --rename_map."
+        )
+    return batch[key]
+
+
+def _finite(value: Tensor, key: str) -> Tensor:
+    if not value.sum().isfinite():  # one pass, and no mask the size of an image batch
+        raise ValueError(
+            f"'{key}' holds NaN or infinite values. Check the sensor or dataset, and its statistics."
+        )
+    return value
+
+
+def _listed(shape: tuple[int, ...]) -> str:
+    return ", ".join(map(str, shape))

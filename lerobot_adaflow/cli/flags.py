@@ -1,0 +1,67 @@
+"""Flags that several subcommands share, spelled as LeRobot spells them."""
+
+import argparse
+import json
+from pathlib import Path
+
+
+def add_dataset_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dataset.repo_id", dest="repo_id", required=True)
+    parser.add_argument("--dataset.root", dest="root", type=_dataset_folder, help="default: the Hub's copy")
+
+
+def add_output_flag(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--output_dir", type=_path, required=required, help="a new or empty folder")
+
+
+def parse_with_overrides(
+    parser: argparse.ArgumentParser, argv: list[str], *sections: str
+) -> tuple[argparse.Namespace, dict[str, list[str]]]:
+    """Parse our own flags, and collect the others by section: `--policy.eta=1` becomes `--eta=1`."""
+    arguments, rest = parser.parse_known_args(argv)
+    overrides: dict[str, list[str]] = {section: [] for section in sections}
+    tokens = iter(rest)
+    for token in tokens:
+        section, _, setting = token.removeprefix("--").partition(".")
+        if not token.startswith("--") or section not in sections or not setting:
+            parser.error(f"unrecognized argument: {token}")
+        overrides[section].append(f"--{setting}" if "=" in setting else f"--{setting}={next(tokens, '')}")
+    return arguments, overrides
+
+
+def integer_list(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.strip("[]() ").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected whole numbers like [1,2], got {text!r}") from None
+
+
+def height_and_width(text: str) -> tuple[int, int]:
+    sides = integer_list(text)
+    if len(sides) != 2 or min(sides) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive [height,width], got {text!r}")
+    return sides[0], sides[1]
+
+
+def positive_integer(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of 1 or more, got {text!r}")
+    return int(text)
+
+
+def json_object(text: str) -> dict[str, str]:
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError(f'expected JSON like {{"old": "new"}}, got {text!r}') from None
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()  # shells leave the ~ in --flag=~/folder alone
+
+
+def _dataset_folder(text: str) -> Path:
+    # LeRobot would create a mistyped folder and download into it.
+    if not (_path(text) / "meta" / "info.json").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a LeRobot dataset: it has no meta/info.json")
+    return _path(text)

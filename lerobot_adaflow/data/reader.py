@@ -1,0 +1,115 @@
+"""Serves a cache through LeRobot's reader contract, with the items that its stock reader gives."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from lerobot.datasets import BaseDatasetReader, LeRobotDatasetMetadata
+from lerobot.datasets.feature_utils import check_delta_timestamps, get_delta_indices
+from lerobot.datasets.utils import resolve_episode_indices
+from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_depth_units, normalize_rgb_frames
+
+from .layout import Manifest
+
+
+class CacheReader(BaseDatasetReader):
+    def __init__(
+        self,
+        meta: LeRobotDatasetMetadata,
+        episodes: list[int] | None,
+        delta_timestamps: dict[str, list[float]] | None,
+        image_transforms: Callable[[torch.Tensor], torch.Tensor] | None,
+        tolerance_s: float,
+        return_uint8: bool,
+        depth_output_unit: str,
+        **remote_options: Any,
+    ) -> None:
+        self._root = Path(meta.root)
+        self._manifest = Manifest.read(self._root)
+        self._arrays: dict[str, np.ndarray] = {}
+        self._tasks = [str(task) for task in meta.tasks.index]
+        self._cameras, self._videos, self._depths = meta.camera_keys, meta.video_keys, meta.depth_keys
+        self._return_uint8 = return_uint8
+        self._depth_output_unit = depth_output_unit
+        self.set_image_transforms(image_transforms)
+
+        self._deltas: dict[str, np.ndarray] = {}
+        if delta_timestamps is not None:
+            check_delta_timestamps(delta_timestamps, meta.fps, tolerance_s)
+            self._deltas = {k: np.array(v) for k, v in get_delta_indices(delta_timestamps, meta.fps).items()}
+
+        self._starts = np.array(meta.episodes["dataset_from_index"])
+        self._ends = np.array(meta.episodes["dataset_to_index"])
+        self.episodes = resolve_episode_indices(episodes, meta.total_episodes)
+        self._rows = np.arange(meta.total_frames)
+        self._relative_index = None
+        if self.episodes is not None:
+            self._rows = np.flatnonzero(np.isin(self._array("episode_index"), self.episodes))
+            self._relative_index = {row: index for index, row in enumerate(self._rows.tolist())}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickling a memory map copies it, so each worker maps the files for itself.
+        return {**self.__dict__, "_arrays": {}}
+
+    @property
+    def num_frames(self) -> int:
+        return len(self._rows)
+
+    @property
+    def num_episodes(self) -> int:
+        return len(self._starts if self.episodes is None else self.episodes)
+
+    @property
+    def absolute_to_relative_idx(self) -> dict[int, int] | None:
+        return self._relative_index
+
+    def get_item(self, idx: int) -> dict[str, Any]:
+        return self.get_items([idx])[0]
+
+    def get_items(self, indices: list[int]) -> list[dict[str, Any]]:
+        rows = self._rows[np.array(indices, dtype=np.int64)]
+        episodes = self._array("episode_index")[rows]
+        first, last = self._starts[episodes, None], self._ends[episodes, None] - 1
+
+        batch: dict[str, Any] = {}
+        for key in self._manifest.columns:
+            window = rows
+            if key in self._deltas:
+                wanted = rows[:, None] + self._deltas[key]
+                window = wanted.clip(first, last)
+                batch[f"{key}_is_pad"] = torch.from_numpy(window != wanted)
+            batch[key] = self._read(key, window)
+        depth_units = dict.fromkeys(self._depths, self._manifest.depth_unit)
+        convert_image_depth_units(batch, depth_units, self._depth_output_unit)
+        batch["task"] = [self._tasks[index] for index in batch["task_index"].tolist()]
+
+        items = [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
+        for item in items:
+            apply_rgb_transforms(item, self._image_transforms, self._cameras, self._depths)
+        return items
+
+    def _read(self, key: str, window: np.ndarray) -> torch.Tensor | list[Any]:
+        stored = self._array(key).take(window, axis=0)
+        if key in self._manifest.strings:
+            return np.array(self._manifest.strings[key], dtype=object)[stored].tolist()
+        values = torch.from_numpy(stored)
+        # As in the stock reader, only video has a uint8 mode, and only video drops a lone time axis.
+        is_video = key in self._videos
+        if key in self._cameras and values.dtype == torch.uint8:
+            values = normalize_rgb_frames(values, self._return_uint8 and is_video)
+        return values.squeeze(1) if is_video else values
+
+    def _array(self, key: str) -> np.ndarray:
+        if key not in self._arrays:
+            self._arrays[key] = self._manifest.columns[key].open(self._root)
+        return self._arrays[key]
+
+
+DATASET_READER = CacheReader
+
+
+def localize_root(repo_id: str | None, root: str | Path, *args: Any, **kwargs: Any) -> NoReturn:
+    """LeRobot asks every format about a remote root; this error makes it try the next one."""
+    raise FileNotFoundError("a cache is read from a local folder only")

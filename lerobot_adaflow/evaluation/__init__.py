@@ -1,0 +1,1 @@
+"""Rollouts, calibration, benchmarks and reports."""

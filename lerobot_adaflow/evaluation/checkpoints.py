@@ -1,0 +1,38 @@
+"""Loading a checkpoint of any LeRobot policy type, with its processors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lerobot.configs import PreTrainedConfig
+from lerobot.policies import PreTrainedPolicy, get_policy_class, make_pre_post_processors
+from lerobot.processor import PolicyProcessorPipeline
+
+
+@dataclass(frozen=True)
+class LoadedPolicy:
+    policy: PreTrainedPolicy
+    preprocessor: PolicyProcessorPipeline
+    postprocessor: PolicyProcessorPipeline
+
+
+def load_config(path: str, overrides: Sequence[str] = ()) -> PreTrainedConfig:
+    """The config at a folder or Hub id, with overrides such as `--eta=0.5`."""
+    folder = Path(path)
+    is_local = folder.exists() or path.startswith(".") or folder.is_absolute() or path.count("/") != 1
+    if is_local and not (folder / "config.json").is_file():
+        raise FileNotFoundError(
+            f"{path} holds no config.json. Point --policy.path at a checkpoint, such as "
+            "<training output>/checkpoints/last/pretrained_model."
+        )
+    return PreTrainedConfig.from_pretrained(path, cli_overrides=list(overrides))
+
+
+def load_policy(config: PreTrainedConfig, rename_map: dict[str, str] | None = None) -> LoadedPolicy:
+    """The policy behind a config from `load_config`, in eval mode."""
+    policy = get_policy_class(config.type).from_pretrained(config.pretrained_path, config=config)
+    overrides: dict[str, dict] = {"device_processor": {"device": config.device}}
+    if rename_map:
+        overrides["rename_observations_processor"] = {"rename_map": rename_map}
+    processors = make_pre_post_processors(config, config.pretrained_path, preprocessor_overrides=overrides)
+    return LoadedPolicy(policy, *processors)

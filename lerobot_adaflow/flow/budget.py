@@ -1,0 +1,51 @@
+"""From a compute budget, a mean NFE, to the eta that spends it."""
+
+import math
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .solver import Field, solve_adaptive
+
+# With this many rows, one measurement of the mean NFE is steady enough to act on in full.
+_FULL_GAIN_ROWS = 256
+
+
+class StepBudget(nn.Module):
+    """Tracks, while the field trains, the eta at which the solver averages a target NFE."""
+
+    eta: Tensor
+    target_nfe: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("eta", torch.zeros(()))
+        self.register_buffer("target_nfe", torch.zeros(()))
+
+    @torch.no_grad()
+    def update(self, field: Field, noise: Tensor, cond: Tensor, target_nfe: float, max_steps: int) -> None:
+        """Solve these rows, then raise eta if they cost more than the target and lower it if less."""
+        self.target_nfe.fill_(target_nfe)
+        if self.eta == 0:
+            self.eta.copy_(_mean_over_ranks(field(noise, noise.new_zeros(len(noise)), cond)[1]))
+        sample = solve_adaptive(field, noise, cond, self.eta.item(), max_steps)
+        excess = _mean_over_ranks(sample.nfe) / min(target_nfe, max_steps) - 1
+        gain = min(1.0, math.sqrt(len(noise) / _FULL_GAIN_ROWS))
+        self.eta.mul_(torch.exp(gain * excess.clamp(max=1)))
+
+    def eta_for(self, target_nfe: float) -> float:
+        if not math.isclose(target_nfe, fitted := self.target_nfe.item(), rel_tol=1e-2):
+            raise ValueError(
+                f"This checkpoint's eta was fitted for target_nfe={fitted:.3g}, not {target_nfe}. Run "
+                f"`lerobot-adaflow calibrate --target_nfe={target_nfe}`, or set --policy.eta."
+            )
+        return self.eta.item()
+
+
+def _mean_over_ranks(values: Tensor) -> Tensor:
+    mean = values.float().mean()
+    if dist.is_available() and dist.is_initialized():
+        dist.all_reduce(mean)
+        mean /= dist.get_world_size()
+    return mean

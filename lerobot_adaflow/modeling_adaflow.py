@@ -1,0 +1,179 @@
+"""AdaFlow behind LeRobot's policy contract."""
+
+import logging
+from collections import deque
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+from lerobot.policies import PreTrainedPolicy
+from lerobot.policies.act.modeling_act import ACTTemporalEnsembler
+from safetensors import SafetensorError
+from torch import Tensor
+
+from .batch_checks import action_targets, observation_history, require_finite_actions
+from .configuration_adaflow import AdaFlowConfig
+from .flow import Sample, solve_adaptive
+from .networks import FlowModel
+from .runtime import tuned_kernels
+
+logger = logging.getLogger(__name__)
+
+# Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
+# head's gradient out of the norm if the user turns clipping on.
+_VARIANCE_LOSS_WEIGHT = 1e-3
+
+
+class AdaFlowPolicy(PreTrainedPolicy):
+    """A rectified-flow policy that takes one solver step where the action is clear, more where it is not."""
+
+    config_class = AdaFlowConfig
+    name = "adaflow"
+    _fsdp_wrap_modules: ClassVar[list[str]] = ["GatedBlock", "DiffusionConditionalResidualBlock1d"]
+
+    config: AdaFlowConfig
+    last_sample: Sample | None
+
+    def __init__(self, config: AdaFlowConfig, *, _from_checkpoint: bool = False, **kwargs: Any) -> None:
+        super().__init__(config)
+        config.validate_features()
+        self.model = FlowModel(config, download_weights=not _from_checkpoint)
+        self._warned_of_untrained_head = False
+        self.reset()
+
+    @classmethod
+    def from_pretrained(
+        cls, pretrained_name_or_path: str | Path, *, strict: bool = True, **kwargs: Any
+    ) -> Self:
+        """Load a checkpoint whole: unlike in LeRobot's default, a missing weight is an error."""
+        return super().from_pretrained(
+            pretrained_name_or_path, strict=strict, _from_checkpoint=True, **kwargs
+        )
+
+    @classmethod
+    def _load_weight_files(cls, model: Self, files: list[Path], map_location: str, strict: bool) -> Self:
+        try:
+            return super()._load_weight_files(model, files, map_location, strict)
+        except SafetensorError as error:
+            raise ValueError(
+                f"The weights in {files[0]} are truncated or corrupt ({error}). Copy or download them again."
+            ) from error
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise ValueError(
+                f"The weights in {files[0]} are incomplete or don't fit the config. Use a whole checkpoint, "
+                f"and don't override its network or features. {error}"
+            ) from error
+
+    def get_optim_params(self) -> list[dict[str, Any]]:
+        resnet = set(self.model.encoder.resnet_parameters())
+        trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in trainable if p not in resnet]},
+            {"params": [p for p in trainable if p in resnet], "lr": self.config.optimizer_lr_backbone},
+        ]
+        return [group for group in groups if group["params"]]
+
+    def forward(self, batch: dict[str, Any], reduction: str = "mean") -> tuple[Tensor, dict[str, float]]:
+        """The training loss, as a scalar or with `reduction="none"` as (B,), and numbers to log."""
+        if reduction not in ("mean", "none"):
+            raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
+        history = observation_history(batch, self.config, self.config.n_obs_steps)
+        losses = self.model(history, *action_targets(batch, self.model.chunk_shape))
+
+        stage = self.config.training_stage
+        logged = {"velocity_loss": losses.velocity}
+        loss = losses.velocity
+        if stage != "velocity":
+            loss = losses.variance if stage == "variance" else loss + _VARIANCE_LOSS_WEIGHT * losses.variance
+            logged |= {"variance_loss": losses.variance, "sigma": losses.sigma, "eta": self.model.budget.eta}
+        numbers = torch.stack([value.detach().mean() for value in logged.values()]).tolist()
+        return loss.mean() if reduction == "mean" else loss, dict(zip(logged, numbers, strict=True))
+
+    def reset(self) -> None:
+        """Forget the episode so far."""
+        self._frames: deque[dict[str, Tensor]] = deque(maxlen=self.config.n_obs_steps)
+        self._action_queue: deque[Tensor] = deque()
+        self._ensembler = None
+        if self.config.temporal_ensemble_coeff is not None:
+            self._ensembler = ACTTemporalEnsembler(
+                self.config.temporal_ensemble_coeff, self.config.chunk_size - self.config.action_lookahead
+            )
+        self.last_sample = None
+
+    def drop_queued_actions(self) -> None:
+        super().drop_queued_actions()
+        if self._ensembler is not None:
+            self._ensembler.reset()
+
+    @torch.no_grad()
+    def select_action(self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any) -> Tensor:
+        """The (B, A) action for this tick. The network runs only when the last plan is used up."""
+        self._remember(observation_history(batch, self.config, n_steps=1))
+        if not self._action_queue:
+            history = {key: torch.cat([frame[key] for frame in self._frames], 1) for key in self._frames[0]}
+            chunk = self._plan(history, noise).actions[:, self.config.action_lookahead :]
+            if self._ensembler is not None:
+                return self._ensembler.update(chunk)
+            self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
+        return self._action_queue.popleft()
+
+    def predict_action_chunk(
+        self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any
+    ) -> Tensor:
+        """The (B, chunk_size, A) plan for a preprocessed batch; its first row is the current step."""
+        return self.sample_actions(batch, noise).actions
+
+    @torch.no_grad()
+    def sample_actions(self, batch: dict[str, Any], noise: Tensor | None = None) -> Sample:
+        """Like `predict_action_chunk`, with each row's NFE and sigma.
+
+        Features are (B, n_obs_steps, ...), or (B, ...) for the first frame of an episode. The history
+        that `select_action` keeps is neither read nor changed.
+        """
+        return self._plan(observation_history(batch, self.config, self.config.n_obs_steps), noise)
+
+    def _remember(self, frame: dict[str, Tensor]) -> None:
+        frame = {key: value.clone() for key, value in frame.items()}  # drivers reuse their buffers
+        if not self._frames:
+            self._frames.extend([frame] * self.config.n_obs_steps)
+        elif any(value.shape != self._frames[-1][key].shape for key, value in frame.items()):
+            raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
+        self._frames.append(frame)
+
+    def _plan(self, history: dict[str, Tensor], noise: Tensor | None) -> Sample:
+        cond = self.model.encoder(history)
+        shape = (len(cond), *self.model.chunk_shape)
+        if noise is None:
+            noise = torch.randn(shape, device=cond.device)
+        elif noise.shape != shape:
+            raise ValueError(f"noise has shape {tuple(noise.shape)}; this batch needs {shape}.")
+
+        with tuned_kernels(self, cond) if self.config.backbone == "unet" else nullcontext():
+            sample = solve_adaptive(
+                self.model.field, noise.to(cond.device), cond, self._eta(), self.config.num_inference_steps
+            )
+        actions = self.model.action_frame.to_actions(sample.actions, history)
+        require_finite_actions(actions)
+        self.last_sample = replace(sample, actions=actions)
+        return self.last_sample
+
+    def _eta(self) -> float:
+        """The eta to solve with; 0 gives fixed Euler steps."""
+        if self.config.solver == "euler":
+            return 0.0
+        if not self.model.variance_updates:
+            if not self._warned_of_untrained_head:
+                logger.warning(
+                    "The variance head is not trained for these weights, so AdaFlow takes %d fixed Euler "
+                    "steps. Train it with --policy.path=<checkpoint> --policy.training_stage=variance.",
+                    self.config.num_inference_steps,
+                )
+                self._warned_of_untrained_head = True
+            return 0.0
+        if self.config.eta is not None:
+            return self.config.eta
+        return self.model.budget.eta_for(self.config.target_nfe)

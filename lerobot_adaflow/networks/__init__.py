@@ -1,0 +1,5 @@
+"""The observation encoder, the backbones and the variance head."""
+
+from .flow_model import FlowModel
+
+__all__ = ["FlowModel"]

@@ -1,0 +1,78 @@
+"""Image encoders: LeRobot's ResNet, or a compact network that trains on a CPU."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import TYPE_CHECKING
+from urllib.error import URLError
+
+import torch
+from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, SpatialSoftmax
+from torch import Tensor, nn
+from torchvision import transforms
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
+
+
+def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool) -> nn.Module:
+    """A module from (N, C, H, W) frames of camera `key` to (N, 2 * spatial_softmax_num_keypoints)."""
+    # LeRobot's encoder reads one camera's settings from a config, so it gets a copy narrowed to this one.
+    settings = copy(config)
+    settings.input_features = {key: config.image_features[key]}
+    channels, *size = config.image_features[key].shape
+    height, width = config.resize_shape or size
+    if config.crop_shape is None and config.crop_ratio < 1:
+        settings.crop_shape = (int(height * config.crop_ratio), int(width * config.crop_ratio))
+    crop_height, crop_width = settings.crop_shape or (height, width)
+    if not (0 < crop_height <= height and 0 < crop_width <= width):
+        raise ValueError(f"crop_shape {settings.crop_shape} does not fit in '{key}', {height} x {width}.")
+
+    if config.vision_backbone == "compact":
+        return CompactEncoder(settings, (channels, crop_height, crop_width))
+    if not download_weights:
+        settings.pretrained_backbone_weights = None
+    try:
+        return DiffusionRgbEncoder(settings)
+    except URLError as error:
+        raise ConnectionError(
+            f"Could not download {config.pretrained_backbone_weights} ({error.reason}). Connect to the "
+            "internet, or train the encoder from scratch with --policy.pretrained_backbone_weights=null."
+        ) from error
+
+
+class CompactEncoder(nn.Module):
+    """Four convolutions down to an eighth of the resolution, then the position of each keypoint."""
+
+    def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int]) -> None:
+        super().__init__()
+        self.resize = transforms.Resize(config.resize_shape) if config.resize_shape else nn.Identity()
+        self.center_crop = transforms.CenterCrop(shape[1:]) if config.crop_shape else nn.Identity()
+        self.random_crop = config.crop_shape if config.crop_is_random else None
+        self.convolutions = nn.Sequential(
+            *_convolution(shape[0], 16, kernel=4, stride=4, padding=0),
+            *_convolution(16, 32, kernel=3, stride=2, padding=1),
+            *_convolution(32, 32, kernel=3, stride=1, padding=1),
+            *_convolution(32, 32, kernel=3, stride=1, padding=1),
+        )
+        grid = [(side // 4 + 1) // 2 for side in shape[1:]]
+        self.keypoints = SpatialSoftmax((32, *grid), num_kp=config.spatial_softmax_num_keypoints)
+        # Keypoints start out huddled at the centre; this gives their motion a scale that the backbone sees.
+        self.norm = nn.BatchNorm1d(2 * config.spatial_softmax_num_keypoints)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        frames = self.resize(frames)
+        if self.training and self.random_crop:
+            frames = transforms.RandomCrop(self.random_crop)(frames)
+        else:
+            frames = self.center_crop(frames)
+        features = self.convolutions(frames.contiguous(memory_format=torch.channels_last))
+        return self.norm(self.keypoints(features).flatten(1))
+
+
+def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:
+    return [
+        nn.Conv2d(inputs, outputs, kernel, stride, padding, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    ]

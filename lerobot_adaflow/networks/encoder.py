@@ -1,0 +1,61 @@
+"""From a history of observations to the one vector that conditions the flow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from lerobot.configs import FeatureType
+from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder
+from torch import Tensor, nn
+
+from .cameras import make_camera_encoder
+from .statistics import Whitener
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
+
+
+class ObservationEncoder(nn.Module):
+    """Lays each frame out as LeRobot's diffusion policy does, then appends the whitened history."""
+
+    def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
+        super().__init__()
+        vectors = config.vector_features
+        self.vector_keys = list(vectors)
+        self.camera_keys = list(config.image_features)
+        state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
+        self.layout = state_keys + self.camera_keys + self.vector_keys[len(state_keys) :]
+        self.cameras = nn.ModuleList(
+            make_camera_encoder(config, key, download_weights) for key in self.camera_keys
+        )
+
+        vector_dim = config.n_obs_steps * sum(math.prod(feature.shape) for feature in vectors.values())
+        camera_dim = config.n_obs_steps * len(self.cameras) * 2 * config.spatial_softmax_num_keypoints
+        self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
+        self.output_dim = vector_dim + camera_dim + (vector_dim if self.whitener else 0)
+
+    def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
+        if self.whitener:
+            self.whitener.fit(self._stacked_vectors(history), noise_std)
+
+    def forward(self, history: dict[str, Tensor]) -> Tensor:
+        """{key: (B, n_obs_steps, ...)} -> (B, output_dim)."""
+        encoded = {key: history[key].flatten(2) for key in self.vector_keys}
+        for key, camera in zip(self.camera_keys, self.cameras, strict=True):
+            frames = history[key]
+            encoded[key] = camera(frames.flatten(0, 1)).float().unflatten(0, frames.shape[:2])
+        cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
+        if self.whitener:
+            cond = torch.cat([cond, self.whitener(self._stacked_vectors(history))], dim=1)
+        return cond
+
+    def resnet_parameters(self) -> Iterator[nn.Parameter]:
+        for camera in self.cameras:
+            if isinstance(camera, DiffusionRgbEncoder):
+                yield from camera.backbone.parameters()
+
+    def _stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
+        return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)

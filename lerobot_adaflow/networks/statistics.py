@@ -1,0 +1,131 @@
+"""Whitening and relative actions, fitted on the first training batches and stored as buffers.
+
+Fitting on batches works with any reader, normalisation or episode subset, and sees no held-out data.
+"""
+
+import torch
+import torch.distributed as dist
+from lerobot.utils.constants import OBS_STATE
+from torch import Tensor, nn
+
+# The statistics freeze after this many samples, and stay frozen through resume and fine-tuning.
+FIT_SAMPLES = 8192
+# Variation below this, in normalised units squared, is treated as sensor noise.
+_VARIANCE_FLOOR = 1e-5
+
+
+class RunningMoments(nn.Module):
+    """Mean and covariance of (N, dim) rows, merged over batches and processes."""
+
+    count: Tensor
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.zeros((), dtype=torch.long))
+        self.register_buffer("mean", torch.zeros(dim))
+        self.register_buffer("covariance", torch.zeros(dim, dim))
+
+    @property
+    def is_frozen(self) -> bool:
+        return bool(self.count >= FIT_SAMPLES)
+
+    def update(self, rows: Tensor) -> None:
+        # Sums in fp64 on the CPU: autocast leaves them alone, and MPS has no fp64.
+        offsets = rows.cpu().double() - self.mean.cpu().double()
+        sums = [(len(rows), offsets.sum(dim=0), offsets.T @ offsets)]
+        if dist.is_available() and dist.is_initialized():
+            own, sums = sums[0], sums * dist.get_world_size()
+            dist.all_gather_object(sums, own)
+        added, first, second = (sum(parts) for parts in zip(*sums, strict=True))
+
+        seen = int(self.count)
+        total = seen + added
+        shift = first / total
+        self.covariance.copy_((self.covariance.cpu().double() * seen + second) / total - shift.outer(shift))
+        self.mean.add_(shift.to(self.mean.dtype).to(self.mean.device))
+        self.count.fill_(total)
+
+
+class Whitener(nn.Module):
+    """Gives small, informative directions of the history, such as velocities, the scale of large ones."""
+
+    transform: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.moments = RunningMoments(dim)
+        self.register_buffer("transform", torch.zeros(dim, dim))
+
+    def fit(self, rows: Tensor, noise_std: float) -> None:
+        if self.moments.is_frozen:
+            return
+        self.moments.update(rows)
+        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
+        variances = variances.clamp(min=0)
+        # 1 / std where the data moves, falling to 0 where it doesn't: a still joint is not amplified.
+        gains = variances.sqrt() / (variances + _VARIANCE_FLOOR + noise_std**2)
+        # Rotating back (ZCA) keeps the output's meaning steady while the estimate settles.
+        self.transform.copy_((axes * gains) @ axes.T)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        with torch.autocast(rows.device.type, enabled=False):
+            whitened = (rows - self.moments.mean).float() @ self.transform.float()
+        return whitened.asinh()  # rare fast motions would otherwise dwarf the other inputs
+
+
+class AbsoluteFrame(nn.Module):
+    """The flow works on the normalised actions as they are."""
+
+    def fit(self, actions: Tensor, valid: Tensor, history: dict[str, Tensor]) -> None:
+        pass
+
+    def to_flow(self, actions: Tensor, history: dict[str, Tensor]) -> Tensor:
+        return actions
+
+    def to_actions(self, chunk: Tensor, history: dict[str, Tensor]) -> Tensor:
+        return chunk
+
+
+class RelativeFrame(AbsoluteFrame):
+    """The flow works on each joint's offset from the current state, scaled to unit spread.
+
+    State and action are normalised apart, so a least-squares line takes each joint's state to its
+    action's units. Where the state says nothing about the action, the line is flat and the joint
+    stays absolute.
+    """
+
+    slope: Tensor
+    intercept: Tensor
+    scale: Tensor
+
+    def __init__(self, action_dim: int) -> None:
+        super().__init__()
+        self.pairs = RunningMoments(2 * action_dim)
+        self.offsets = RunningMoments(action_dim)
+        self.register_buffer("slope", torch.ones(action_dim))
+        self.register_buffer("intercept", torch.zeros(action_dim))
+        self.register_buffer("scale", torch.ones(action_dim))
+
+    def fit(self, actions: Tensor, valid: Tensor, history: dict[str, Tensor]) -> None:
+        if self.pairs.is_frozen:
+            return
+        dim = actions.shape[-1]
+        self.pairs.update(torch.cat([history[OBS_STATE][:, -1], actions[:, 0]], dim=1))
+        covariance, mean = self.pairs.covariance, self.pairs.mean
+        self.slope.copy_(covariance.diagonal(dim) / (covariance.diagonal()[:dim] + _VARIANCE_FLOOR))
+        self.intercept.copy_(mean[dim:] - self.slope * mean[:dim])
+
+        self.offsets.update((actions - self._anchor(history))[valid])
+        mean_square = self.offsets.covariance.diagonal() + self.offsets.mean.square()
+        self.scale.copy_((mean_square + _VARIANCE_FLOOR).sqrt())
+
+    def to_flow(self, actions: Tensor, history: dict[str, Tensor]) -> Tensor:
+        return (actions - self._anchor(history)) / self.scale
+
+    def to_actions(self, chunk: Tensor, history: dict[str, Tensor]) -> Tensor:
+        return chunk * self.scale + self._anchor(history)
+
+    def _anchor(self, history: dict[str, Tensor]) -> Tensor:
+        return history[OBS_STATE][:, -1:] * self.slope + self.intercept

@@ -1,0 +1,3 @@
+"""What LeRobot's plugin discovery imports."""
+
+import lerobot_adaflow  # noqa: F401

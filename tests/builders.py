@@ -1,0 +1,121 @@
+"""Tiny policies, batches and scripted datasets."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from lerobot.configs import FeatureType, PolicyFeature
+from lerobot.datasets import LeRobotDataset
+
+from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
+
+REPO = Path(__file__).parent.parent
+STATE, ENV, IMAGE = "observation.state", "observation.environment_state", "observation.image"
+FEATURES = {
+    STATE: PolicyFeature(FeatureType.STATE, (2,)),
+    ENV: PolicyFeature(FeatureType.ENV, (3,)),
+    IMAGE: PolicyFeature(FeatureType.VISUAL, (3, 32, 32)),
+}
+
+
+def make_config(inputs=(STATE, ENV), **settings):
+    defaults = {
+        "input_features": {key: FEATURES[key] for key in inputs},
+        "output_features": {"action": PolicyFeature(FeatureType.ACTION, (2,))},
+        "device": "cpu",
+        "chunk_size": 8,
+        "mlp_dim": 32,
+        "mlp_blocks": 1,
+        "down_dims": (8, 16),
+        "diffusion_step_embed_dim": 8,
+        "vision_backbone": "compact",
+        "pretrained_backbone_weights": None,
+    }
+    return AdaFlowConfig(**(defaults | settings))
+
+
+def make_batch(config, size=6):
+    batch = {key: torch.randn(size, config.n_obs_steps, *f.shape) for key, f in config.input_features.items()}
+    batch["action"] = 0.3 * torch.randn(size, config.chunk_size, *config.action_feature.shape)
+    if config.use_relative_actions:
+        batch["action"] += batch[STATE][:, -1:]
+    batch["action_is_pad"] = torch.zeros(size, config.chunk_size, dtype=torch.bool)
+    return batch
+
+
+def make_frame(config, size=1):
+    return {key: torch.randn(size, *feature.shape) for key, feature in config.input_features.items()}
+
+
+def train(policy, steps=3, batches=None, size=6):
+    """Update the policy as `lerobot-train` does, and leave it in eval mode."""
+    preset = policy.config.get_optimizer_preset()
+    optimizer = preset.build(policy.get_optim_params())
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    policy.train()
+    for _ in range(steps):
+        policy(batches() if batches else make_batch(policy.config, size))[0].backward()
+        if preset.grad_clip_norm > 0:
+            torch.nn.utils.clip_grad_norm_(policy.parameters(), preset.grad_clip_norm)
+        optimizer.step()
+        optimizer.zero_grad()
+        schedule.step()
+    return policy.eval()
+
+
+def trained_policy(inputs=(STATE, ENV), **settings):
+    return train(AdaFlowPolicy(make_config(inputs, **settings)))
+
+
+def record_dataset(root, camera=None, episodes=3, length=20, extra_columns=False):
+    """Scripted random walks with Push-T's features. `camera` is None, "video" or "image"."""
+    names = ["agent.x", "agent.y"]
+    features = {key: {"dtype": "float32", "shape": (2,), "names": names} for key in (STATE, "action")}
+    if camera:
+        features[IMAGE] = {"dtype": camera, "shape": (96, 96, 3), "names": ["height", "width", "channel"]}
+    else:
+        features[ENV] = {"dtype": "float32", "shape": (16,), "names": None}
+    if extra_columns:
+        features["observation.force"] = {"dtype": "float64", "shape": (1,), "names": None}
+        features["next.done"] = {"dtype": "bool", "shape": (1,), "names": None}
+        features["note"] = {"dtype": "string", "shape": (1,), "names": None}
+
+    random = np.random.default_rng(0)
+    dataset = LeRobotDataset.create("local/test", fps=10, features=features, root=root)
+    for episode in range(episodes):
+        path = (
+            random.uniform(150, 350, 2) + random.normal(0, 8, (length + episode + 1, 2)).cumsum(0)
+        ).astype("f4")
+        for step in range(length + episode):
+            frame = {STATE: path[step], "action": path[step + 1], "task": f"task {episode % 2}"}
+            if camera:
+                frame[IMAGE] = random.integers(0, 256, (12, 12, 3), np.uint8).repeat(8, 0).repeat(8, 1)
+            else:
+                frame[ENV] = random.uniform(0, 512, 16).astype("f4")
+            if extra_columns:
+                frame["observation.force"] = random.normal(size=1)
+                frame["next.done"] = np.array([step == length + episode - 1])
+                frame["note"] = f"étape {step % 3}"
+            dataset.add_frame(frame)
+        dataset.save_episode(parallel_encoding=False)
+    dataset.finalize()
+    return root
+
+
+def train_flags(dataset, output, steps=2):
+    return [
+        *("--dataset.repo_id=local/test", f"--dataset.root={dataset}", f"--output_dir={output}"),
+        *(f"--steps={steps}", "--batch_size=8", "--num_workers=0"),
+        *("--policy.device=cpu", "--policy.push_to_hub=false", "--trackio.enable=false"),
+    ]
+
+
+def run_command(name, *flags, **options):
+    """Run an installed console script, and return what it printed."""
+    done = subprocess.run(
+        [Path(sys.executable).parent / name, *map(str, flags)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout + done.stderr

@@ -1,0 +1,45 @@
+import torch
+from builders import STATE
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lerobot_adaflow.networks.statistics import FIT_SAMPLES, RelativeFrame, RunningMoments, Whitener
+
+
+@given(sizes=st.lists(st.integers(1, 40), min_size=1, max_size=6))
+def test_moments_do_not_depend_on_how_rows_are_batched(sizes):
+    rows = 3 + torch.randn(sum(sizes), 4)
+    moments = RunningMoments(4)
+    for batch in rows.split(sizes):
+        moments.update(batch)
+    torch.testing.assert_close(moments.mean, rows.mean(dim=0))
+    torch.testing.assert_close(moments.covariance, rows.T.cov(correction=0))
+
+
+def test_whitening_lifts_a_velocity_and_ignores_a_still_joint():
+    position, velocity = torch.randn(2, FIT_SAMPLES)
+    rows = torch.stack([position, position + 0.05 * velocity, torch.ones(FIT_SAMPLES)], dim=1)
+    whitener = Whitener(3)
+    whitener.fit(rows, noise_std=0)
+    torch.testing.assert_close(
+        whitener(rows).sinh().T.cov(), torch.tensor([1.0, 1, 0]).diag(), atol=0.02, rtol=0
+    )
+    torch.testing.assert_close(whitener(rows + torch.tensor([0, 0, 0.5])), whitener(rows))
+
+    frozen = whitener.transform.clone()
+    whitener.fit(10 * rows, noise_std=0)
+    assert torch.equal(whitener.transform, frozen)
+
+
+def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():
+    history = {STATE: torch.randn(FIT_SAMPLES, 2, 2)}
+    actions = 0.1 * torch.randn(FIT_SAMPLES, 4, 2)
+    actions[..., 0] += 0.5 * history[STATE][:, -1:, 0] + 0.2  # the second joint ignores its state
+    valid = torch.ones(FIT_SAMPLES, 4, dtype=torch.bool)
+    valid[:, 3] = False
+    frame = RelativeFrame(2)
+    frame.fit(torch.where(valid[..., None], actions, 99.0), valid, history)
+
+    for fitted, exact in ((frame.slope, [0.5, 0]), (frame.intercept, [0.2, 0]), (frame.scale, [0.1, 0.1])):
+        torch.testing.assert_close(fitted, torch.tensor(exact), atol=0.005, rtol=0)
+    torch.testing.assert_close(frame.to_actions(frame.to_flow(actions, history), history), actions)

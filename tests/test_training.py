@@ -1,0 +1,123 @@
+import logging
+
+import pytest
+import torch
+from builders import ENV, IMAGE, STATE, make_batch, make_config, train, trained_policy
+from lerobot.configs import FeatureType, PolicyFeature
+
+from lerobot_adaflow import AdaFlowPolicy
+
+
+@pytest.mark.parametrize("backbone", ["mlp", "unet"])
+@pytest.mark.parametrize("inputs", [(STATE,), (ENV,), (IMAGE,), (STATE, ENV, IMAGE)])
+def test_every_mix_of_inputs_trains_and_plans(backbone, inputs):
+    policy = trained_policy(inputs, backbone=backbone, noise_draws=2)
+    batch = make_batch(policy.config)
+    noise = torch.randn(6, 8, 2)
+    actions = policy.predict_action_chunk(batch, noise)
+    for key in inputs:
+        assert not torch.equal(policy.predict_action_chunk(batch | {key: -batch[key]}, noise), actions)
+
+
+def test_per_sample_losses_and_logged_numbers():
+    policy = trained_policy(noise_draws=3)
+    batch = make_batch(policy.config)
+    batch["action"][4] += 50
+    torch.manual_seed(1)
+    losses, logged = policy(batch, reduction="none")
+    torch.manual_seed(1)
+    torch.testing.assert_close(losses.mean(), policy(batch)[0])
+    assert losses.shape == (6,) and losses.argmax() == 4
+    assert {key: type(value) for key, value in logged.items()} == dict.fromkeys(
+        ("velocity_loss", "variance_loss", "sigma", "eta"), float
+    )
+
+
+def test_what_lies_in_the_padding_does_not_matter():
+    policy = trained_policy()
+    batch = make_batch(policy.config)
+    batch["action_is_pad"][:, 5:] = True
+    results = []
+    for junk in (0.0, 1e4):
+        batch["action"][:, 5:] = junk
+        torch.manual_seed(1)
+        results.append(policy(batch)[1])
+    assert results[0] == results[1]
+
+
+def test_the_variance_loss_never_touches_the_velocity():
+    weights = []
+    for stage in ("joint", "velocity"):
+        torch.manual_seed(0)
+        policy = train(AdaFlowPolicy(make_config((STATE, IMAGE), training_stage=stage)), steps=12)
+        weights.append([policy.model.backbone.state_dict(), policy.model.encoder.state_dict()])
+    torch.testing.assert_close(*weights, atol=0, rtol=0)
+
+
+def test_two_stages(tmp_path, caplog):
+    settings = {"inputs": (STATE, IMAGE), "vision_backbone": "resnet18", "eta": 1e6}
+    first = trained_policy(training_stage="velocity", **settings)
+    batch = make_batch(first.config)
+    with caplog.at_level(logging.WARNING):
+        assert first.sample_actions(batch).nfe.tolist() == [10] * 6
+    assert "training_stage=variance" in caplog.text
+
+    first.save_pretrained(tmp_path)
+    second = AdaFlowPolicy.from_pretrained(
+        tmp_path, config=make_config(training_stage="variance", **settings)
+    )
+    before, after = first.state_dict(), train(second).state_dict()
+    changed = {key.split(".")[1] for key in before if not torch.equal(before[key], after[key])}
+    assert changed == {"variance_head", "variance_updates", "budget"}
+    assert second.sample_actions(batch).nfe.tolist() == [1] * 6
+
+    second.save_pretrained(tmp_path)
+    third = AdaFlowPolicy.from_pretrained(tmp_path, config=first.config)
+    assert train(third).sample_actions(batch).nfe.tolist() == [10] * 6  # the head is stale again
+
+
+def test_the_variance_stage_needs_a_trained_velocity():
+    with pytest.raises(ValueError, match=r"--policy\.path"):
+        trained_policy(training_stage="variance")
+
+
+@pytest.mark.parametrize("backbone", ["mlp", "unet"])
+def test_mixed_precision_trains_every_weight_and_plans_in_fp32(backbone):
+    policy = AdaFlowPolicy(make_config((STATE, IMAGE), backbone=backbone))
+    batch = make_batch(policy.config)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss, _ = policy(batch)
+    loss.backward()
+    assert all(parameter.grad.isfinite().all() for parameter in policy.parameters())
+    with torch.autocast("cpu", torch.bfloat16):
+        sample = policy.eval().sample_actions(batch)
+    assert loss.dtype == sample.actions.dtype == sample.sigma.dtype == torch.float32
+
+
+def noisy_task(config, size, padded_share=0.0):
+    """Actions are Gaussian, with a spread from 0.1 to 0.5 that the observation gives away."""
+    batch = make_batch(config, size)
+    batch[ENV] = 2 * torch.rand_like(batch[ENV]) - 1
+    spread = 0.3 + 0.2 * batch[ENV][:, -1, 0]
+    batch["action"] = spread[:, None, None] * torch.randn_like(batch["action"])
+    batch["action_is_pad"][: int(padded_share * size), config.chunk_size // 2 :] = True
+    return batch, spread * batch["action"][0].numel() ** 0.5
+
+
+def test_a_trained_head_recovers_a_known_sigma_despite_padding():
+    config = make_config((ENV,), huber_delta=None, dropout=0.0)
+    policy = train(AdaFlowPolicy(config), 800, lambda: noisy_task(config, 128, padded_share=0.5)[0])
+    batch, exact = noisy_task(config, 500)
+    assert (policy.sample_actions(batch).sigma / exact - 1).abs().max() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("action_dim", "chunk_size", "batch_size", "target"),
+    [(1, 4, 64, 1.2), (14, 50, 64, 1.2), (6, 16, 8, 2.0)],
+)
+def test_training_finds_the_eta_for_the_budget(action_dim, chunk_size, batch_size, target):
+    action = {"action": PolicyFeature(FeatureType.ACTION, (action_dim,))}
+    config = make_config((ENV,), output_features=action, chunk_size=chunk_size, target_nfe=target)
+    policy = train(AdaFlowPolicy(config), 600, lambda: noisy_task(config, batch_size)[0])
+    nfe = policy.sample_actions(noisy_task(config, 2000)[0]).nfe.float().mean()
+    assert nfe == pytest.approx(target, rel=0.1)
