@@ -35,6 +35,8 @@ _RANGES = {
     "spatial_softmax_num_keypoints": (1, math.inf),
     "huber_delta": (1e-6, 1e6),
     "observation_noise": (0, 1e6),
+    "state_shift": (0, 1e6),
+    "scene_shift": (0, 1),
     "one_step_share": (0, 0.99),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
@@ -97,7 +99,9 @@ class AdaFlowConfig(PreTrainedConfig):
     # Training.
     training_stage: str = "joint"
     huber_delta: float | None = 0.05
-    observation_noise: float = 0.005
+    observation_noise: float = 0.002
+    state_shift: float = 0.02
+    scene_shift: float = 0.0
     one_step_share: float = 0.5
     noise_draws: int = 1
     drop_n_last_frames: int = 0
@@ -164,6 +168,8 @@ class AdaFlowConfig(PreTrainedConfig):
                 "AdaFlow needs an input feature: observation.state, observation.environment_state or a "
                 f"camera (observation.images.*). Got {list(self.input_features or {})}."
             )
+        if self.scene_shift and self.image_features:
+            raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
         state = self.robot_state_feature
         state_matches = state is not None and tuple(state.shape) == tuple(action.shape)
         if self.use_relative_actions is None:

@@ -16,7 +16,7 @@ STATE, ENV, IMAGE = "observation.state", "observation.environment_state", "obser
 FEATURES = {
     STATE: PolicyFeature(FeatureType.STATE, (2,)),
     ENV: PolicyFeature(FeatureType.ENV, (3,)),
-    IMAGE: PolicyFeature(FeatureType.VISUAL, (3, 32, 32)),
+    IMAGE: PolicyFeature(FeatureType.VISUAL, (3, 40, 40)),
 }
 
 

@@ -28,6 +28,7 @@ from lerobot_adaflow import AdaFlowPolicy
         {"resize_shape": (0, 4)},
         {"crop_shape": (64, 64), "inputs": (IMAGE,)},
         {"use_relative_actions": True, "inputs": (ENV,)},
+        {"scene_shift": 0.1, "inputs": (STATE, IMAGE)},
         {"format_version": 99},
     ],
     ids=str,

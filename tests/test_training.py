@@ -105,8 +105,8 @@ def noisy_task(config, size, padded_share=0.0):
 
 
 def test_a_trained_head_recovers_a_known_sigma_despite_padding():
-    config = make_config((ENV,), huber_delta=None, dropout=0.0)
-    policy = train(AdaFlowPolicy(config), 800, lambda: noisy_task(config, 128, padded_share=0.5)[0])
+    config = make_config((ENV,), huber_delta=None, dropout=0.0, mlp_dim=64, optimizer_lr=4e-3)
+    policy = train(AdaFlowPolicy(config), 1500, lambda: noisy_task(config, 256, padded_share=0.5)[0])
     batch, exact = noisy_task(config, 500)
     assert (policy.sample_actions(batch).sigma / exact - 1).abs().max() < 0.15
 

@@ -40,10 +40,14 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         config.input_features = {OBS_STATE: PolicyFeature(FeatureType.STATE, (args.action_dim,))}
         config.input_features |= {f"{OBS_IMAGES}.camera{number}": camera for number in range(args.cameras)}
         config.output_features = {ACTION: PolicyFeature(FeatureType.ACTION, (args.action_dim,))}
-    if not isinstance(config, AdaFlowConfig) or config.backbone != "unet":
+    if (
+        not isinstance(config, AdaFlowConfig)
+        or config.backbone != "unet"
+        or config.vision_backbone == "compact"
+    ):
         raise ValueError(
-            "bench needs an adaflow policy with backbone=unet, which the diffusion policy shares. "
-            "`lerobot-adaflow eval` gives the latency of any checkpoint."
+            "bench needs an adaflow policy with backbone=unet and a ResNet vision_backbone, which the "
+            "diffusion policy shares. `lerobot-adaflow eval` gives the latency of any checkpoint."
         )
 
     measurements = benchmark(config, args.seconds)

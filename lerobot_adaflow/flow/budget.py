@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .solver import Field, solve_adaptive
 
-# With this many rows, one measurement of the mean NFE is steady enough to act on in full.
-_FULL_GAIN_ROWS = 256
+# The gain grows while the error keeps its sign (sigma is drifting) and shrinks when it flips (noise).
+_GAIN_GROWTH, _GAIN_DECAY, _LEAST_GAIN = 1.2, 0.5, 0.02
 
 
 class StepBudget(nn.Module):
@@ -17,11 +17,13 @@ class StepBudget(nn.Module):
 
     eta: Tensor
     target_nfe: Tensor
+    signed_gain: Tensor  # it carries the sign of the last error
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("eta", torch.zeros(()))
         self.register_buffer("target_nfe", torch.zeros(()))
+        self.register_buffer("signed_gain", torch.ones(()))
 
     @torch.no_grad()
     def update(self, field: Field, noise: Tensor, cond: Tensor, target_nfe: float, max_steps: int) -> None:
@@ -31,8 +33,10 @@ class StepBudget(nn.Module):
             self.eta.copy_(_mean_over_ranks(field(noise, noise.new_zeros(len(noise)), cond)[1]))
         sample = solve_adaptive(field, noise, cond, self.eta.item(), max_steps)
         excess = _mean_over_ranks(sample.nfe) / min(target_nfe, max_steps) - 1
-        gain = min(1.0, math.sqrt(len(noise) / _FULL_GAIN_ROWS))
+        gain = self.signed_gain.abs()
         self.eta.mul_(torch.exp(gain * excess.clamp(max=1)))
+        gain *= _GAIN_GROWTH if excess * self.signed_gain > 0 else _GAIN_DECAY
+        self.signed_gain.copy_(gain.clamp(_LEAST_GAIN, 1).copysign(excess))
 
     def eta_for(self, target_nfe: float) -> float:
         if not math.isclose(target_nfe, fitted := self.target_nfe.item(), rel_tol=1e-2):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.budget import StepBudget
+from .augmentation import add_noise, shift_scene, shift_state
 from .encoder import ObservationEncoder
 from .mlp import MlpBackbone
 from .statistics import AbsoluteFrame, RelativeFrame
@@ -85,7 +86,7 @@ class FlowModel(nn.Module):
         if self.training and config.training_stage != "variance":
             self.encoder.fit(history, config.observation_noise)
             self.action_frame.fit(actions, valid, history)
-            history = self._with_noise(history)
+            history, actions = self._augmented(history, actions)
         cond = self.encoder(history)
         if self.training:
             self._record_update(cond.detach())
@@ -108,11 +109,13 @@ class FlowModel(nn.Module):
         )
         return Losses(*(values.view(config.noise_draws, -1).mean(dim=0) for values in per_draw))
 
-    def _with_noise(self, history: dict[str, Tensor]) -> dict[str, Tensor]:
-        return history | {
-            key: history[key] + self.config.observation_noise * torch.randn_like(history[key])
-            for key in self.encoder.vector_keys
-        }
+    def _augmented(self, history: dict[str, Tensor], actions: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        config, frame = self.config, self.action_frame
+        vectors = {key: history[key] for key in self.encoder.vector_keys}
+        shifted = shift_scene(vectors, config.scene_shift)
+        actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
+        noisy = add_noise(shift_state(shifted, config.state_shift), config.observation_noise)
+        return history | noisy, actions
 
     def _record_update(self, cond: Tensor) -> None:
         config = self.config

@@ -82,7 +82,8 @@ def test_the_variance_stage_on_other_data_keeps_every_statistic(checkpoint, tmp_
         *train_flags(other, run),
     )
     tuned = run / "checkpoints" / "last" / "pretrained_model"
-    torch.testing.assert_close(load_file(tuned / NORMALIZER), load_file(checkpoint / NORMALIZER))
+    kept, original = load_file(tuned / NORMALIZER), load_file(checkpoint / NORMALIZER)
+    assert all(torch.equal(kept[key].flatten(), value.flatten()) for key, value in original.items())
     before, after = (load_file(folder / "model.safetensors") for folder in (checkpoint, tuned))
     changed = {key.split(".")[1] for key in before if not torch.equal(before[key], after[key])}
     assert changed - {"budget"} == {"variance_head", "variance_updates"}

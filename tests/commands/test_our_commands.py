@@ -109,7 +109,8 @@ def test_calibrate_names_bad_input(checkpoint, diffusion_checkpoint, keypoint_da
 
 
 def test_bench_runs_both_policies_on_one_network(tmp_path, capsys):
-    trained_policy(backbone="unet", down_dims=(64, 128)).save_pretrained(tmp_path / "policy")
+    policy = trained_policy(backbone="unet", down_dims=(64, 128), vision_backbone="resnet18")
+    policy.save_pretrained(tmp_path / "policy")
     main(["bench", f"--policy.path={tmp_path / 'policy'}", "--seconds=0", f"--output_dir={tmp_path / 'out'}"])
     one_step, _, ddim, ddpm = json.loads((tmp_path / "out" / "bench.json").read_text())["results"]
     assert one_step["error_against_eager"] < 1e-4

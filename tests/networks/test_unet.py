@@ -2,6 +2,7 @@ import pytest
 import torch
 from builders import make_batch, make_config, train, trained_policy
 from lerobot.optim.ema import EMA, ConstantEMAConfig
+from lerobot.policies import DiffusionConfig
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionConditionalUnet1d
 
 from lerobot_adaflow import AdaFlowPolicy
@@ -14,7 +15,9 @@ needs_kernel = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reas
 
 def test_weights_and_output_are_those_of_lerobots_unet():
     config = make_config(backbone="unet", down_dims=(8, 16, 32))
-    ours, theirs = UnetBackbone(config, 5), DiffusionConditionalUnet1d(config, 5)
+    shared = {name: getattr(config, name) for name in ("output_features", "down_dims", "device")}
+    ours = UnetBackbone(config, 5)
+    theirs = DiffusionConditionalUnet1d(DiffusionConfig(diffusion_step_embed_dim=8, **shared), 5)
     ours.load_state_dict(theirs.state_dict())
     t, cond = torch.rand(6), torch.randn(6, 5)
     velocity, features = ours(NOISE, t, cond)

@@ -1,0 +1,36 @@
+import pytest
+import torch
+from builders import ENV, STATE, make_batch, trained_policy
+
+
+def augmented(**settings):
+    """What training adds to a batch's robot state, environment state and actions."""
+    policy = trained_policy(**{"observation_noise": 0, "state_shift": 0, **settings})
+    batch = make_batch(policy.config, size=2000)
+    history, actions = policy.model._augmented({key: batch[key] for key in (STATE, ENV)}, batch["action"])
+    return history[STATE] - batch[STATE], history[ENV] - batch[ENV], actions - batch["action"], policy
+
+
+def test_a_state_shift_keeps_the_velocity_the_scene_and_the_targets():
+    state, env, actions, _ = augmented(state_shift=0.1)
+    assert state.std() == pytest.approx(0.1, rel=0.05)
+    torch.testing.assert_close(state[:, 0], state[:, 1])
+    assert not env.any() and actions.abs().max() < 1e-5
+
+
+def test_a_scene_shift_moves_robot_scene_and_targets_together_in_some_samples():
+    state, env, actions, policy = augmented(scene_shift=0.2)
+    shifted = state.flatten(1).any(dim=1)
+    assert 0.1 < shifted.float().mean() < 0.5
+    assert torch.equal(shifted, env.flatten(1).any(dim=1))
+    torch.testing.assert_close(actions, (state[:, -1:] * policy.model.action_frame.slope).expand_as(actions))
+
+
+def test_nothing_is_augmented_or_fitted_in_eval_mode():
+    policy = trained_policy(scene_shift=0.2)
+    batch, before = make_batch(policy.config), {k: v.clone() for k, v in policy.state_dict().items()}
+    seen = []
+    policy.model.encoder.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    policy(batch)
+    assert all(torch.equal(seen[0][key], batch[key]) for key in (STATE, ENV))
+    torch.testing.assert_close(dict(policy.state_dict()), before, atol=0, rtol=0)
