@@ -34,6 +34,7 @@ _RANGES = {
     "crop_ratio": (0.01, 1),
     "spatial_softmax_num_keypoints": (1, math.inf),
     "huber_delta": (1e-6, 1e6),
+    "last_step_weight": (1e-6, 1),
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),
     "scene_shift": (0, 1),
@@ -77,8 +78,8 @@ class AdaFlowConfig(PreTrainedConfig):
 
     # Velocity network.
     backbone: str = "mlp"
-    mlp_dim: int = 256
-    mlp_blocks: int = 4
+    mlp_dim: int = 192
+    mlp_blocks: int = 3
     dropout: float = 0.1
     down_dims: tuple[int, ...] = (512, 1024, 2048)
     kernel_size: int = 5
@@ -99,6 +100,7 @@ class AdaFlowConfig(PreTrainedConfig):
     # Training.
     training_stage: str = "joint"
     huber_delta: float | None = 0.05
+    last_step_weight: float = 0.2
     observation_noise: float = 0.002
     state_shift: float = 0.02
     scene_shift: float = 0.0

@@ -121,3 +121,8 @@ def test_training_finds_the_eta_for_the_budget(action_dim, chunk_size, batch_siz
     policy = train(AdaFlowPolicy(config), 600, lambda: noisy_task(config, batch_size)[0])
     nfe = policy.sample_actions(noisy_task(config, 2000)[0]).nfe.float().mean()
     assert nfe == pytest.approx(target, rel=0.1)
+
+
+def test_an_epoch_can_end_on_a_lone_frame():
+    policy = AdaFlowPolicy(make_config((STATE, IMAGE), n_obs_steps=1))
+    assert policy(make_batch(policy.config, size=1))[0].isfinite()

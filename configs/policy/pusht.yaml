@@ -1,4 +1,4 @@
-# Push-T from pixels.
+# Push-T from pixels, sized for a CPU. Results: docs/pusht.md.
 dataset:
   repo_id: lerobot/pusht
 env:
@@ -9,15 +9,14 @@ policy:
   vision_backbone: compact
   noise_draws: 4
   n_action_steps: 1
-  temporal_ensemble_coeff: -0.3
+  temporal_ensemble_coeff: -0.25
   action_lookahead: 1
 ema:
   type: power
-steps: 60000
+steps: 7000
 batch_size: 64
-num_workers: 0
+num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0
-save_freq: 10000
-log_freq: 1000
+save_freq: 2000
 trackio:
   enable: false

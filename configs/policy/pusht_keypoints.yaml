@@ -7,7 +7,8 @@ policy:
   type: adaflow
   push_to_hub: false
   n_action_steps: 1
-  temporal_ensemble_coeff: -0.3
+  temporal_ensemble_coeff: -0.25
+  scene_shift: 0.15
   action_lookahead: 1
 ema:
   type: power

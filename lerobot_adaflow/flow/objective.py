@@ -1,4 +1,7 @@
-"""The two losses. A residual is `(a - x0) - v`, shaped (B, T, A); `valid` is (B, T), False on padding."""
+"""The two losses. A residual is `(a - x0) - v`, shaped (B, T, A).
+
+`valid` is (B, T) and False on padding. `weights` is the same, or any weight for each step.
+"""
 
 import torch
 from torch import Tensor
@@ -12,7 +15,7 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
     return x0 + per_row(t, x0) * velocity, velocity
 
 
-def velocity_loss(residual: Tensor, valid: Tensor | None = None, huber_delta: float | None = None) -> Tensor:
+def velocity_loss(residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
@@ -21,7 +24,7 @@ def velocity_loss(residual: Tensor, valid: Tensor | None = None, huber_delta: fl
     error = residual.float().square().mean(dim=-1)
     if huber_delta is not None:
         error = (error + huber_delta**2).sqrt() - huber_delta
-    return _mean_over_steps(error, valid)
+    return _mean_over_steps(error, weights)
 
 
 def variance_loss(residual: Tensor, log_sigma: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -35,7 +38,7 @@ def chunk_squared_error(residual: Tensor, valid: Tensor | None = None) -> Tensor
     return _mean_over_steps(residual.float().square().sum(dim=-1), valid) * residual.shape[1]
 
 
-def _mean_over_steps(values: Tensor, valid: Tensor | None) -> Tensor:
-    if valid is None:
+def _mean_over_steps(values: Tensor, weights: Tensor | None) -> Tensor:
+    if weights is None:
         return values.mean(dim=1)
-    return torch.where(valid, values, 0.0).sum(dim=1) / valid.sum(dim=1).clamp(min=1)
+    return (values * weights).sum(dim=1) / weights.sum(dim=1).clamp(min=1e-12)

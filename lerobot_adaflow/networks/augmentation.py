@@ -10,7 +10,7 @@ from torch import Tensor
 from ..flow.solver import per_row
 
 # Most samples stay as recorded, so that where demonstrations are dense the median loss follows them.
-_SHIFTED_SHARE = 0.3
+_SHIFTED_SHARE = 0.4
 
 
 def shift_scene(vectors: dict[str, Tensor], strength: float) -> dict[str, Tensor]:

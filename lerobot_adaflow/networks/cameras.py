@@ -67,6 +67,7 @@ class CompactEncoder(nn.Module):
         else:
             frames = self.center_crop(frames)
         features = self.convolutions(frames.contiguous(memory_format=torch.channels_last))
+        self.norm.train(self.training and len(frames) > 1)  # an epoch can end on a lone frame
         return self.norm(self.keypoints(features).flatten(1))
 
 

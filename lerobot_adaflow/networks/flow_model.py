@@ -102,8 +102,9 @@ class FlowModel(nn.Module):
         velocity, features = self.backbone(x_t, t, cond)
         log_sigma = self.variance_head(features)
         residual = target - velocity.float()
+        step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
         per_draw = (
-            velocity_loss(residual, valid, config.huber_delta),
+            velocity_loss(residual, valid * step_weights, config.huber_delta),
             variance_loss(residual, log_sigma, valid),
             log_sigma.exp(),
         )

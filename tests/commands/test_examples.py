@@ -1,0 +1,31 @@
+import json
+import re
+import runpy
+
+from builders import REPO
+
+from lerobot_adaflow.cli import main
+
+SHIPPED = REPO / "examples" / "pretrained" / "pusht_keypoints"
+
+
+def test_the_solver_example(capsys):
+    runpy.run_path(REPO / "examples" / "solve_a_field.py")
+    assert "x = 0.0: mean NFE 1.00, mean |a| 0.00" in capsys.readouterr().out
+
+
+def test_the_control_loop_example(capsys):
+    runpy.run_path(REPO / "examples" / "run_policy.py")
+    assert float(re.search(r"mean NFE of ([\d.]+)", capsys.readouterr().out)[1]) < 2
+
+
+def test_the_shipped_checkpoint_pushes_the_block(tmp_path):
+    flags = [f"--policy.path={SHIPPED}", "--env.type=pusht_keypoints", "--eval.n_episodes=20"]
+    main(["eval", *flags, f"--output_dir={tmp_path}"])
+    (result,) = json.loads((tmp_path / "report.json").read_text())["results"]
+    assert result["success"] >= 0.5 and result["score"] >= 0.85 and result["mean_nfe"] <= 1.3
+
+
+def test_the_shipped_checkpoint_is_small_and_names_no_machine():
+    assert sum(file.stat().st_size for file in SHIPPED.iterdir()) < 10e6
+    assert not [file.name for file in SHIPPED.glob("*.json") if '"/' in file.read_text()]
