@@ -37,7 +37,7 @@ _RANGES = {
     "last_step_weight": (1e-6, 1),
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),
-    "scene_shift": (0, 1),
+    "scene_shift": (0, 10),
     "one_step_share": (0, 0.99),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
@@ -102,7 +102,7 @@ class AdaFlowConfig(PreTrainedConfig):
     huber_delta: float | None = 0.05
     last_step_weight: float = 0.2
     observation_noise: float = 0.002
-    state_shift: float = 0.02
+    state_shift: float = 0.016
     scene_shift: float = 0.0
     one_step_share: float = 0.5
     noise_draws: int = 1

@@ -13,8 +13,7 @@ policy:
   pretrained_backbone_weights: null
   optimizer_lr: 1.0e-3
   scheduler_warmup_steps: 100
-ema:
-  type: power
+# No EMA: LeRobot averages weights but not batch-norm statistics, and the encoder needs them to match.
 steps: 2000
 batch_size: 16
 num_workers: 0

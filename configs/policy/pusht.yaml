@@ -11,8 +11,7 @@ policy:
   n_action_steps: 1
   temporal_ensemble_coeff: -0.25
   action_lookahead: 1
-ema:
-  type: power
+# No EMA: LeRobot averages weights but not batch-norm statistics, and the encoder needs them to match.
 steps: 7000
 batch_size: 64
 num_workers: 0 # a cache is read faster than a worker can hand it over

@@ -4,21 +4,25 @@ Each takes {key: (B, n_obs_steps, ...)} in normalised units, and needs to know n
 """
 
 import torch
-from lerobot.utils.constants import OBS_STATE
+from lerobot.utils.constants import OBS_ENV_STATE, OBS_STATE
 from torch import Tensor
 
 from ..flow.solver import per_row
 
-# Most samples stay as recorded, so that where demonstrations are dense the median loss follows them.
-_SHIFTED_SHARE = 0.4
-
 
 def shift_scene(vectors: dict[str, Tensor], strength: float) -> dict[str, Tensor]:
-    """Move some histories along the line from another sample to their own, a way the scene really varies."""
-    if not strength:
+    """Move each history by about `strength` times its distance to the nearest other scene in the batch.
+
+    Rare scenes spread over the gaps between demonstrations, and common ones keep their precision. The
+    direction is that from another sample, so it is one in which scenes really vary.
+    """
+    if not strength or len(next(iter(vectors.values()))) < 2:
         return vectors
-    first = next(iter(vectors.values()))
-    amount = strength * (torch.rand(len(first), device=first.device) < _SHIFTED_SHARE)
+    current = torch.cat([value[:, -1].flatten(1) for value in vectors.values()], dim=1)
+    scenes = vectors[OBS_ENV_STATE][:, -1].flatten(1) if OBS_ENV_STATE in vectors else current
+    gap = torch.cdist(scenes, scenes).fill_diagonal_(torch.inf).amin(dim=1)
+    direction_length = (current - current.roll(1, dims=0)).norm(dim=1).clamp(min=1e-6)
+    amount = strength * torch.randn_like(gap) * gap / direction_length
     return {
         key: value + per_row(amount, value) * (value - value.roll(1, dims=0))[:, -1:]
         for key, value in vectors.items()

@@ -2,6 +2,8 @@ import pytest
 import torch
 from builders import ENV, STATE, make_batch, trained_policy
 
+from lerobot_adaflow.networks.augmentation import shift_scene
+
 
 def augmented(**settings):
     """What training adds to a batch's robot state, environment state and actions."""
@@ -18,12 +20,16 @@ def test_a_state_shift_keeps_the_velocity_the_scene_and_the_targets():
     assert not env.any() and actions.abs().max() < 1e-5
 
 
-def test_a_scene_shift_moves_robot_scene_and_targets_together_in_some_samples():
+def test_a_scene_shift_moves_robot_scene_and_targets_together():
     state, env, actions, policy = augmented(scene_shift=0.2)
-    shifted = state.flatten(1).any(dim=1)
-    assert 0.1 < shifted.float().mean() < 0.5
-    assert torch.equal(shifted, env.flatten(1).any(dim=1))
+    assert state.std() > 1e-3 and env.std() > 1e-3
     torch.testing.assert_close(actions, (state[:, -1:] * policy.model.action_frame.slope).expand_as(actions))
+
+
+def test_a_scene_shift_scales_with_the_gap_to_the_nearest_scene():
+    scenes = torch.tensor([0.0, 5, 0, 7]).view(4, 1, 1)
+    shifts = torch.stack([shift_scene({ENV: scenes}, 0.5)[ENV] - scenes for _ in range(2000)])
+    torch.testing.assert_close(shifts.std(dim=0).flatten(), torch.tensor([0.0, 1, 0, 1]), atol=0, rtol=0.05)
 
 
 def test_nothing_is_augmented_or_fitted_in_eval_mode():
