@@ -90,6 +90,7 @@ class AdaFlowConfig(PreTrainedConfig):
     # Cameras.
     vision_backbone: str = "resnet18"
     pretrained_backbone_weights: str | None = "ResNet18_Weights.IMAGENET1K_V1"
+    use_image_history: bool = True
     use_group_norm: bool = False
     resize_shape: tuple[int, int] | None = None
     crop_ratio: float = 1.0
@@ -209,6 +210,10 @@ class AdaFlowConfig(PreTrainedConfig):
     @property
     def observation_delta_indices(self) -> list[int]:
         return list(range(1 - self.n_obs_steps, 1))
+
+    @property
+    def image_observation_delta_indices(self) -> list[int]:
+        return self.observation_delta_indices if self.use_image_history else [0]
 
     @property
     def action_delta_indices(self) -> list[int]:

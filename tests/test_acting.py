@@ -71,3 +71,11 @@ def test_reset_forgets_the_episode():
     policy.reset()
     assert policy.count_queued_actions() == 0 and policy.last_sample is None
     assert policy.select_action(make_frame(policy.config, size=2)).shape == (2, 2)
+
+
+def test_without_image_history_only_the_latest_frame_is_seen():
+    policy = trained_policy((STATE, IMAGE), use_image_history=False, crop_shape=(32, 36))
+    batch, noise = make_batch(policy.config), torch.randn(6, 8, 2)
+    expected = policy.predict_action_chunk(batch, noise)
+    for latest in (batch[IMAGE][:, -1], batch[IMAGE][:, -1:]):  # as video and still-image datasets give it
+        torch.testing.assert_close(policy.predict_action_chunk(batch | {IMAGE: latest}, noise), expected)

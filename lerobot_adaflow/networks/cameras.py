@@ -63,12 +63,19 @@ class CompactEncoder(nn.Module):
     def forward(self, frames: Tensor) -> Tensor:
         frames = self.resize(frames)
         if self.training and self.random_crop:
-            frames = transforms.RandomCrop(self.random_crop)(frames)
+            frames = _crop_each_at_random(frames, *self.random_crop)
         else:
             frames = self.center_crop(frames)
         features = self.convolutions(frames.contiguous(memory_format=torch.channels_last))
         self.norm.train(self.training and len(frames) > 1)  # an epoch can end on a lone frame
         return self.norm(self.keypoints(features).flatten(1))
+
+
+def _crop_each_at_random(frames: Tensor, height: int, width: int) -> Tensor:
+    """torchvision takes one crop for a whole batch, and batch norm would subtract that shift again."""
+    crops = frames.unfold(2, height, 1).unfold(3, width, 1)  # (N, C, tops, lefts, height, width)
+    top, left = (torch.randint(choices, (len(frames),), device=frames.device) for choices in crops.shape[2:4])
+    return crops[torch.arange(len(frames), device=frames.device), :, top, left]
 
 
 def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:

@@ -25,6 +25,7 @@ class ObservationEncoder(nn.Module):
         super().__init__()
         vectors = config.vector_features
         self.vector_keys = list(vectors)
+        self.use_image_history = config.use_image_history
         self.camera_keys = list(config.image_features)
         state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
         self.layout = state_keys + self.camera_keys + self.vector_keys[len(state_keys) :]
@@ -45,8 +46,9 @@ class ObservationEncoder(nn.Module):
         """{key: (B, n_obs_steps, ...)} -> (B, output_dim)."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
         for key, camera in zip(self.camera_keys, self.cameras, strict=True):
-            frames = history[key]
-            encoded[key] = camera(frames.flatten(0, 1)).float().unflatten(0, frames.shape[:2])
+            frames = history[key] if self.use_image_history else history[key][:, -1:]
+            features = camera(frames.flatten(0, 1)).float().unflatten(0, frames.shape[:2])
+            encoded[key] = features.expand(-1, history[key].shape[1], -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:
             cond = torch.cat([cond, self.whitener(self._stacked_vectors(history))], dim=1)
