@@ -212,8 +212,8 @@ class AdaFlowConfig(PreTrainedConfig):
         return list(range(1 - self.n_obs_steps, 1))
 
     @property
-    def image_observation_delta_indices(self) -> list[int]:
-        return self.observation_delta_indices if self.use_image_history else [0]
+    def image_observation_delta_indices(self) -> list[int] | None:
+        return None if self.use_image_history else [0]
 
     @property
     def action_delta_indices(self) -> list[int]:

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 try:
     from gym_pusht.envs import PushTEnv
+    from pymunk import Vec2d
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("Push-T needs its simulator: pip install 'lerobot[pusht]'") from error
 
@@ -32,6 +33,19 @@ class PushTKeypointsEnv(PushTEnv):
         self.observation_space["pixels"] = spaces.Box(0, 255, shape, np.uint8)
         self._to_subpixels = np.array([shape[1], shape[0]]) / _ARENA_SIZE * 2**_SUBPIXEL_BITS
         self._background: np.ndarray | None = None
+        self._covered_pose: tuple[Vec2d, float] | None = None
+        self._coverage = 0.0
+
+    def step(self, action: np.ndarray) -> tuple[dict[str, np.ndarray], float, bool, bool, dict[str, Any]]:
+        # The controller's arithmetic is the same on pymunk's own vectors, and much quicker than on arrays.
+        return super().step(Vec2d(*map(float, action)))
+
+    def _get_coverage(self) -> float:
+        # Intersecting polygons is the dearest part of a step, and the block is often at rest.
+        pose = (self.block.position, self.block.angle)
+        if pose != self._covered_pose:
+            self._covered_pose, self._coverage = pose, super()._get_coverage()
+        return self._coverage
 
     def get_obs(self) -> dict[str, np.ndarray]:
         observation = super().get_obs()
