@@ -1,6 +1,6 @@
 """Samples a second from copies of one dataset, in shuffled, collated batches as `lerobot-train` asks for them.
 
-    python benchmarks/reader_speed.py <stock dataset> <copy> [<copy> ...]
+python benchmarks/reader_speed.py <stock dataset> <copy> [<copy> ...]
 """
 
 import argparse

@@ -1,5 +1,7 @@
 """Checks on what enters and leaves the policy, with errors that name the feature."""
 
+import difflib
+import math
 from typing import Any
 
 import torch
@@ -7,6 +9,10 @@ from lerobot.utils.constants import ACTION
 from torch import Tensor
 
 from .configuration_adaflow import AdaFlowConfig
+from .networks.encoder import TASK
+
+# lerobot-policy-server runs this task once at start-up, and discards the result.
+_SERVER_WARM_UP_TASK = "warmup"
 
 
 def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: int) -> dict[str, Tensor]:
@@ -17,6 +23,10 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
         shape = tuple(feature.shape)
         if key in config.image_features and config.resize_shape is not None and value.ndim >= 4:
             shape = (shape[0], *value.shape[-2:])
+        if key in config.image_features and shape[0] == 1 and value.shape[-3:-2] == (3,):
+            value = value[..., :1, :, :]  # a grey video decodes as RGB
+        if value.shape == shape or value.ndim == 0:
+            value = value.unsqueeze(0)  # LeRobot adds the batch axis only to the keys that it knows
         if shape == (1,) and value.shape[1:] in ((), (n_steps,)):
             value = value.unsqueeze(-1)  # LeRobot's datasets store one-wide columns as scalars
         if key in config.image_features and not config.use_image_history and value.shape[1:] == (1, *shape):
@@ -29,7 +39,12 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
                 f"'{key}' has shape {tuple(value.shape)}. The policy takes (batch, {_listed(shape)}) or "
                 f"(batch, {n_steps}, {_listed(shape)}).{hint}"
             )
-        history[key] = _finite(value.float(), key)
+        history[key] = value.float()
+    _require_finite(history)
+    if config.is_multi_task:
+        first = next(iter(history.values()))
+        numbers = _task_numbers(batch.get(TASK), config.tasks or [], len(first))
+        history[TASK] = torch.tensor(numbers, device=first.device).unsqueeze(1).expand(-1, n_steps)
     if len(sizes := {len(value) for value in history.values()}) > 1:
         raise ValueError(f"The features {list(history)} must share one batch size, got {sorted(sizes)}.")
     return history
@@ -49,7 +64,9 @@ def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tenso
     valid = torch.ones_like(actions[..., 0], dtype=torch.bool) if is_pad is None else ~is_pad
     # The network sees the padded steps too, so they hold the last real action whatever the loader put there.
     last_real = (valid * torch.arange(shape[0], device=valid.device)).cummax(dim=1).values
-    return _finite(actions.take_along_dim(last_real.unsqueeze(-1), dim=1), ACTION), valid
+    actions = actions.take_along_dim(last_real.unsqueeze(-1), dim=1)
+    _require_finite({ACTION: actions})
+    return actions, valid
 
 
 def require_finite_actions(actions: Tensor) -> None:
@@ -69,12 +86,27 @@ def _required(batch: dict[str, Any], key: str) -> Tensor:
     return batch[key]
 
 
-def _finite(value: Tensor, key: str) -> Tensor:
-    if not value.sum().isfinite():  # one pass, and no mask the size of an image batch
-        raise ValueError(
-            f"'{key}' holds NaN or infinite values. Check the sensor or dataset, and its statistics."
-        )
-    return value
+def _require_finite(values: dict[str, Tensor]) -> None:
+    # One pass, one host synchronisation, and no mask the size of an image batch.
+    totals = torch.stack([value.sum() for value in values.values()]).tolist()
+    for key, total in zip(values, totals, strict=True):
+        if not math.isfinite(total):
+            raise ValueError(
+                f"'{key}' holds NaN or infinite values. Check the sensor or dataset, and its statistics."
+            )
+
+
+def _task_numbers(given: str | list[str] | None, known: list[str], rows: int) -> list[int]:
+    numbers = {_SERVER_WARM_UP_TASK: 0} | {task: number for number, task in enumerate(known)}
+    tasks = [given or ""] * rows if isinstance(given, str | None) else given
+    for task in tasks:
+        if task not in numbers:
+            nearest = difflib.get_close_matches(task, known, n=5, cutoff=0)
+            raise ValueError(
+                f"This policy knows {len(known)} tasks by their exact words, and not {task!r}. Set the "
+                f"batch's 'task' (--task in lerobot-rollout) to one of them. The nearest are {nearest}."
+            )
+    return [numbers[task] for task in tasks]
 
 
 def _listed(shape: tuple[int, ...]) -> str:

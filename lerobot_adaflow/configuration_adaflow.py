@@ -2,14 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature, PreTrainedConfig
 from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
+from lerobot.policies.rtc.configuration_rtc import RTCConfig
+from lerobot.utils.constants import ACTION, OBS_STATE
 
+from .dataset_checks import check_feature_names, check_input_types, joint_names
+
+PACKAGE_NAME = "lerobot_policy_adaflow"
 CHECKPOINT_FORMAT_VERSION = 1
 
 _CHOICES = {
     "backbone": ("mlp", "unet"),
+    "inference_precision": ("fp32", "int8"),
     "solver": ("adaptive", "euler"),
     "training_stage": ("joint", "velocity", "variance"),
     "vision_backbone": ("compact", "resnet18", "resnet34", "resnet50", "resnet101", "resnet152"),
@@ -31,6 +38,7 @@ _RANGES = {
     "kernel_size": (1, math.inf),
     "n_groups": (1, math.inf),
     "diffusion_step_embed_dim": (4, math.inf),
+    "max_image_size": (32, math.inf),
     "crop_ratio": (0.01, 1),
     "spatial_softmax_num_keypoints": (1, math.inf),
     "huber_delta": (1e-6, 1e6),
@@ -68,13 +76,20 @@ class AdaFlowConfig(PreTrainedConfig):
         }
     )
     use_relative_actions: bool | None = None
+    relative_exclude_joints: list[str] = field(default_factory=list)
     whiten_observations: bool = True
+    tasks: list[str] | None = None
+    action_names: list[str] | None = None
 
     # Solver.
     solver: str = "adaptive"
     eta: float | None = None
     target_nfe: float = 1.2
     num_inference_steps: int = 10
+
+    # Deployment.
+    inference_precision: str = "fp32"
+    rtc_config: RTCConfig | None = None
 
     # Velocity network.
     backbone: str = "mlp"
@@ -93,6 +108,7 @@ class AdaFlowConfig(PreTrainedConfig):
     use_image_history: bool = True
     use_group_norm: bool = False
     resize_shape: tuple[int, int] | None = None
+    max_image_size: int | None = 256
     crop_ratio: float = 1.0
     crop_shape: tuple[int, int] | None = None
     crop_is_random: bool = True
@@ -100,6 +116,7 @@ class AdaFlowConfig(PreTrainedConfig):
 
     # Training.
     training_stage: str = "joint"
+    diffusion_path: str | None = None
     huber_delta: float | None = 0.05
     last_step_weight: float = 0.2
     observation_noise: float = 0.002
@@ -134,6 +151,10 @@ class AdaFlowConfig(PreTrainedConfig):
         for name in ("resize_shape", "crop_shape"):
             if (value := getattr(self, name)) is not None and (len(value) != 2 or min(value) < 1):
                 raise ValueError(f"{name} must be a positive [height, width], got {value}.")
+        if self.tasks and len(set(self.tasks)) < len(self.tasks):
+            raise ValueError(f"tasks must not repeat a task, got {self.tasks}.")
+        if PACKAGE_NAME not in (self.tags or []):  # LeRobot writes the Hub's card, and only tags reach it
+            self.tags = [*(self.tags or []), PACKAGE_NAME]
         self._validate_execution()
         if self.backbone == "unet":
             self._validate_unet()
@@ -159,6 +180,22 @@ class AdaFlowConfig(PreTrainedConfig):
         if self.diffusion_step_embed_dim % 2:
             raise ValueError(f"diffusion_step_embed_dim must be even, got {self.diffusion_step_embed_dim}.")
 
+    def set_dataset_feature_metadata(self, features: dict[str, dict[str, Any]]) -> None:
+        """LeRobot calls this with the training dataset's features, before it builds the policy."""
+        if self.pretrained_path is not None:
+            return
+        check_feature_names(features)
+        check_input_types(features, list(self.vector_features))
+        self.action_names, state_names = joint_names(features, ACTION), joint_names(features, OBS_STATE)
+        if self.action_names and state_names and self.action_names != state_names:
+            if self.use_relative_actions:
+                raise ValueError(
+                    f"use_relative_actions needs the same joints in the same order, but observation.state "
+                    f"has {state_names} and action has {self.action_names}. Set "
+                    "--policy.use_relative_actions=false, or correct the names in meta/info.json."
+                )
+            self.use_relative_actions = False
+
     def validate_features(self) -> None:
         """Check the features, and settle `use_relative_actions` if it was left open."""
         action = self.action_feature
@@ -182,6 +219,24 @@ class AdaFlowConfig(PreTrainedConfig):
                 f"use_relative_actions needs an observation.state shaped like the action, {action.shape}; "
                 f"got {state.shape if state else 'none'}. Set --policy.use_relative_actions=false."
             )
+
+    @property
+    def relative_joints(self) -> list[bool]:
+        """For each joint of the action, whether it is predicted as an offset."""
+        names = [name.lower() for name in self.action_names or []]
+        parts = [part.lower() for part in self.relative_exclude_joints]
+        if unmatched := [part for part in parts if not any(part in name for name in names)]:
+            raise ValueError(
+                f"relative_exclude_joints has {unmatched}, which is in none of the action's names: "
+                f"{self.action_names or 'the dataset gives none, so add them to meta/info.json'}."
+            )
+        return [
+            not any(part in name for part in parts) for name in names or [""] * self.action_feature.shape[0]
+        ]
+
+    @property
+    def is_multi_task(self) -> bool:
+        return len(self.tasks or []) > 1
 
     @property
     def vector_features(self) -> dict[str, PolicyFeature]:

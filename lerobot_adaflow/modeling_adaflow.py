@@ -2,22 +2,25 @@
 
 import logging
 from collections import deque
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
+from lerobot.distributed import is_main_process
 from lerobot.policies import PreTrainedPolicy
 from lerobot.policies.act.modeling_act import ACTTemporalEnsembler
 from safetensors import SafetensorError
 from torch import Tensor
 
 from .batch_checks import action_targets, observation_history, require_finite_actions
-from .configuration_adaflow import AdaFlowConfig
-from .flow import Sample, solve_adaptive
+from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
+from .flow import Field, Sample, solve_adaptive
+from .from_diffusion import load_diffusion_weights
 from .networks import FlowModel
-from .runtime import tuned_kernels
+from .runtime import quantize_convolutions, tuned_kernels
+from .runtime.chunking import Prefix, continue_prefix
 
 logger = logging.getLogger(__name__)
 
@@ -31,15 +34,31 @@ class AdaFlowPolicy(PreTrainedPolicy):
 
     config_class = AdaFlowConfig
     name = "adaflow"
-    _fsdp_wrap_modules: ClassVar[list[str]] = ["GatedBlock", "DiffusionConditionalResidualBlock1d"]
+    # Accelerate needs every class named here to be in the model, so both backbones have one name.
+    _fsdp_wrap_modules: ClassVar[list[str]] = ["ObservationEncoder", "Backbone", "VarianceHead"]
+    _fsdp_forward_methods = (*PreTrainedPolicy._fsdp_forward_methods, "sample_actions")
 
     config: AdaFlowConfig
     last_sample: Sample | None
 
-    def __init__(self, config: AdaFlowConfig, *, _from_checkpoint: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        config: AdaFlowConfig,
+        *,
+        dataset_meta: Any = None,
+        _from_checkpoint: bool = False,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(config)
         config.validate_features()
-        self.model = FlowModel(config, download_weights=not _from_checkpoint)
+        is_new = not _from_checkpoint and config.pretrained_path is None
+        if config.inference_precision != "fp32" and (is_new or dataset_meta is not None):
+            raise ValueError("inference_precision is for running a checkpoint. Train with fp32.")
+        if is_new and config.tasks is None and dataset_meta is not None:
+            config.tasks = [str(task) for task in dataset_meta.tasks.index]
+        self.model = FlowModel(config, download_weights=is_new and not config.diffusion_path)
+        if is_new and config.diffusion_path:
+            load_diffusion_weights(self.model, config.diffusion_path)
         self._warned_of_untrained_head = False
         self.reset()
 
@@ -48,9 +67,20 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cls, pretrained_name_or_path: str | Path, *, strict: bool = True, **kwargs: Any
     ) -> Self:
         """Load a checkpoint whole: unlike in LeRobot's default, a missing weight is an error."""
-        return super().from_pretrained(
+        policy = super().from_pretrained(
             pretrained_name_or_path, strict=strict, _from_checkpoint=True, **kwargs
         )
+        if policy.config.inference_precision == "int8":
+            quantize_convolutions(policy.model)
+        policy._warm_up()
+        return policy
+
+    def _save_pretrained(self, save_directory: Path) -> None:
+        if self.config.inference_precision != "fp32":
+            raise ValueError("An int8 policy no longer has its weights. Load it in fp32 to save it.")
+        super()._save_pretrained(save_directory)
+        if is_main_process():
+            Path(save_directory, "requirements.txt").write_text(f"{PACKAGE_NAME}\n")
 
     @classmethod
     def _load_weight_files(cls, model: Self, files: list[Path], map_location: str, strict: bool) -> Self:
@@ -121,11 +151,39 @@ class AdaFlowPolicy(PreTrainedPolicy):
             self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
         return self._action_queue.popleft()
 
+    @torch.no_grad()
     def predict_action_chunk(
-        self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any
+        self,
+        batch: dict[str, Any],
+        noise: Tensor | None = None,
+        *,
+        prev_chunk_left_over: Tensor | None = None,
+        inference_delay: int | None = None,
+        execution_horizon: int | None = None,
+        **kwargs: Any,
     ) -> Tensor:
-        """The (B, chunk_size, A) plan for a preprocessed batch; its first row is the current step."""
-        return self.sample_actions(batch, noise).actions
+        """The (B, chunk_size, A) plan for a preprocessed batch; its first row is the current step.
+
+        With real-time chunking, it keeps the first `inference_delay` actions of `prev_chunk_left_over`
+        and fades from them to its own by `execution_horizon`.
+        """
+        history = observation_history(batch, self.config, self.config.n_obs_steps)
+        prefix = None
+        if prev_chunk_left_over is not None:
+            prefix = Prefix(prev_chunk_left_over, inference_delay or 0, execution_horizon)
+        return self._plan(history, noise, prefix).actions
+
+    def supports_rtc(self) -> bool:
+        return True
+
+    def chunk_inference_spec(self) -> Any:
+        config = self.config
+        if config.n_obs_steps != 1:
+            raise ValueError(
+                "Real-time chunking and the policy server send one frame, and this policy takes "
+                f"{config.n_obs_steps}. Train with --policy.n_obs_steps=1, as the realtime.yaml recipe does."
+            )
+        return super().chunk_inference_spec()
 
     @torch.no_grad()
     def sample_actions(self, batch: dict[str, Any], noise: Tensor | None = None) -> Sample:
@@ -144,22 +202,38 @@ class AdaFlowPolicy(PreTrainedPolicy):
             raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
         self._frames.append(frame)
 
-    def _plan(self, history: dict[str, Tensor], noise: Tensor | None) -> Sample:
-        cond = self.model.encoder(history)
+    def _plan(self, history: dict[str, Tensor], noise: Tensor | None, prefix: Prefix | None = None) -> Sample:
+        with self._kernels():
+            cond = self.model.encoder(history)
         shape = (len(cond), *self.model.chunk_shape)
         if noise is None:
             noise = torch.randn(shape, device=cond.device)
         elif noise.shape != shape:
             raise ValueError(f"noise has shape {tuple(noise.shape)}; this batch needs {shape}.")
 
-        with tuned_kernels(self, cond) if self.config.backbone == "unet" else nullcontext():
+        field: Field = self.model.field
+        if prefix is not None:
+            field, cond = continue_prefix(self.model, history, cond, prefix)
+        with self._kernels():
             sample = solve_adaptive(
-                self.model.field, noise.to(cond.device), cond, self._eta(), self.config.num_inference_steps
+                field, noise.to(cond.device), cond, self._eta(), self.config.num_inference_steps
             )
         actions = self.model.action_frame.to_actions(sample.actions, history)
         require_finite_actions(actions)
         self.last_sample = replace(sample, actions=actions)
         return self.last_sample
+
+    def _kernels(self) -> AbstractContextManager[Any]:
+        # Rerouting costs a little on every operation, which a small network would notice.
+        is_large = self.config.backbone == "unet" or any(True for _ in self.model.encoder.resnet_parameters())
+        return tuned_kernels(self, self.model.velocity_updates) if is_large else nullcontext()
+
+    @torch.no_grad()
+    def _warm_up(self) -> None:
+        """Pay for allocation and kernel selection now, and not on the robot's first tick."""
+        with self._kernels():
+            cond = self.model.encoder(self.model.blank_history())
+            self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)
 
     def _eta(self) -> float:
         """The eta to solve with; 0 gives fixed Euler steps."""

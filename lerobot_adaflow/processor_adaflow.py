@@ -12,6 +12,7 @@ from lerobot.processor import (
 from lerobot.processor.factory import load_pretrained_policy_processors
 
 from .configuration_adaflow import AdaFlowConfig
+from .normalization import usable_stats
 
 Processors = tuple[PolicyProcessorPipeline, PolicyProcessorPipeline]
 
@@ -20,7 +21,8 @@ def make_adaflow_pre_post_processors(
     config: AdaFlowConfig, dataset_stats: dict[str, dict[str, Any]] | None = None
 ) -> Processors:
     """LeRobot's standard steps. Relative actions and whitening happen inside the policy."""
-    return make_default_pre_post_processors(config, dataset_stats)
+    stats = None if dataset_stats is None else usable_stats(config, dataset_stats)
+    return make_default_pre_post_processors(config, stats)
 
 
 def make_adaflow_pre_post_processors_from_pretrained(

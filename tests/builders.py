@@ -1,17 +1,23 @@
 """Tiny policies, batches and scripted datasets."""
 
+import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.datasets import LeRobotDataset
+from lerobot.scripts import lerobot_train
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
+from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 
 REPO = Path(__file__).parent.parent
+RECIPES = REPO / "configs" / "policy"
+SHIPPED = REPO / "examples" / "pretrained" / "pusht_keypoints"
 STATE, ENV, IMAGE = "observation.state", "observation.environment_state", "observation.image"
 FEATURES = {
     STATE: PolicyFeature(FeatureType.STATE, (2,)),
@@ -89,7 +95,11 @@ def record_dataset(root, camera=None, episodes=3, length=20, extra_columns=False
             random.uniform(150, 350, 2) + random.normal(0, 8, (length + episode + 1, 2)).cumsum(0)
         ).astype("f4")
         for step in range(length + episode):
-            frame = {STATE: path[step], "action": path[step + 1], "task": f"task {episode % 2}"}
+            frame = {
+                STATE: path[step],
+                "action": path[step + 1],
+                "task": f"task {episode % 2}" if extra_columns else "push",
+            }
             if camera:
                 frame[IMAGE] = random.integers(0, 256, (12, 12, 3), np.uint8).repeat(8, 0).repeat(8, 1)
             else:
@@ -110,6 +120,23 @@ def train_flags(dataset, output, steps=2):
         *(f"--steps={steps}", "--batch_size=8", "--num_workers=0"),
         *("--policy.device=cpu", "--policy.push_to_hub=false", "--trackio.enable=false"),
     ]
+
+
+def train_here(*flags):
+    """`lerobot-train` in this process, which saves its start-up. Returns the last checkpoint."""
+    with mock.patch.object(sys, "argv", ["lerobot-train", *map(str, flags)]):
+        lerobot_train.main()
+    output = [flag for flag in map(str, flags) if flag.startswith("--output_dir=")][-1].partition("=")[2]
+    return Path(output, "checkpoints", "last", "pretrained_model")
+
+
+def load(checkpoint, *overrides):
+    return load_policy(load_config(str(checkpoint), overrides))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def run_command(name, *flags, **options):

@@ -2,12 +2,15 @@ import os
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["OMP_NUM_THREADS"] = "1"  # the tests run in parallel
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 
 import pytest
 import torch
-from builders import record_dataset, run_command, train_flags
+from builders import RECIPES, record_dataset, run_command, train_flags, train_here
 from hypothesis import settings
+
+from lerobot_adaflow.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -48,3 +51,36 @@ def keypoint_run(keypoint_dataset, tmp_path_factory):
 @pytest.fixture(scope="session")
 def checkpoint(keypoint_run):
     return keypoint_run / "checkpoints" / "last" / "pretrained_model"
+
+
+@pytest.fixture(scope="session")
+def errands_dataset(tmp_path_factory):
+    """Scripted demonstrations in the maze whose goal is told only by the task."""
+    folder = tmp_path_factory.mktemp("errands")
+    main(
+        [
+            "collect",
+            "--env.type=maze",
+            "--env.task=errands",
+            "--dataset.num_episodes=24",
+            f"--output_dir={folder}/raw",
+        ]
+    )
+    main(
+        [
+            "cache",
+            "--dataset.repo_id=local/test",
+            f"--dataset.root={folder}/raw",
+            f"--output_dir={folder}/cache",
+        ]
+    )
+    return folder / "cache"
+
+
+@pytest.fixture(scope="session")
+def errands_checkpoint(errands_dataset, tmp_path_factory):
+    """A policy that can run those errands, from one frame and with relative actions."""
+    flags = train_flags(errands_dataset, tmp_path_factory.mktemp("runs") / "errands", steps=700)
+    return train_here(
+        f"--config_path={RECIPES / 'maze.yaml'}", *flags, "--batch_size=64", "--policy.n_obs_steps=1"
+    )

@@ -12,7 +12,11 @@ _COMMANDS = {
     "bench": "time a chunk beside LeRobot's diffusion policy on the same network",
     "cache": "write a fast copy of a dataset, for lerobot-train and any policy",
     "calibrate": "find the eta that gives a mean NFE, and write a checkpoint that uses it",
+    "collect": "record scripted demonstrations in a simulator",
+    "demo": "record, train and evaluate on a maze, offline",
     "eval": "compare checkpoints or solver settings on the same seeds",
+    "export": "write the whole policy as one ONNX model",
+    "inspect": "show where a dataset's demonstrations disagree",
 }
 
 
@@ -31,7 +35,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     try:
         module.run(command_parser, argv[1:])
-    except (ValueError, OSError, FloatingPointError, DraccusException) as error:
+    except (ValueError, OSError, FloatingPointError, ModuleNotFoundError, DraccusException) as error:
         if os.environ.get("ADAFLOW_DEBUG"):
             raise
         # draccus reports a config's own complaint as the cause of a general one.

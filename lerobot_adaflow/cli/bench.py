@@ -1,4 +1,4 @@
-"""Time one chunk at batch 1, beside LeRobot's diffusion policy on the same U-Net and encoder.
+"""Time one chunk beside LeRobot's diffusion policy on the same network, or find what fits a deadline.
 
 The default is the 251M U-Net with one 96 px camera. --policy.path takes the features and network from a
 checkpoint, and other --policy.* flags change them.
@@ -6,6 +6,7 @@ checkpoint, and other --policy.* flags change them.
 
 import argparse
 import json
+import math
 from dataclasses import asdict
 
 import draccus
@@ -15,63 +16,128 @@ from lerobot.utils.constants import ACTION, OBS_IMAGES, OBS_STATE
 
 from ..atomic import new_directory, require_new
 from ..configuration_adaflow import AdaFlowConfig
-from ..evaluation.benchmark import DDIM, DDPM, Measurement, benchmark
-from ..evaluation.checkpoints import load_config
+from ..evaluation.benchmark import CASES, DDIM, DDPM, FLOOR, Measurement, benchmark
+from ..evaluation.checkpoints import LoadedPolicy, load_config, load_policy
+from ..evaluation.deadline import Fit, fit_deadline
 from ..evaluation.tables import format_table
-from .flags import add_output_flag, height_and_width, parse_with_overrides, positive_integer
+from ..modeling_adaflow import AdaFlowPolicy
+from ..processor_adaflow import make_adaflow_pre_post_processors
+from ..runtime import quantize_convolutions
+from .flags import add_output_flag, height_and_width, integer_list, parse_with_overrides, positive_integer
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--policy.path", dest="path")
+    parser.add_argument(
+        "--deadline_ms", type=float, help="find the steps and precision that hold this at p99"
+    )
     parser.add_argument("--cameras", type=positive_integer, default=1, help="default: %(default)s")
     parser.add_argument("--image_shape", type=height_and_width, default=(96, 96), help="default: [96,96]")
     parser.add_argument("--action_dim", type=positive_integer, default=2, help="default: %(default)s")
-    parser.add_argument("--seconds", type=float, default=20, help="for each row; default: %(default)s")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    parser.add_argument("--batch_sizes", type=integer_list, default=[1, 10, 100], help="default: [1,10,100]")
+    parser.add_argument("--seconds", type=float, default=12, help="for each timing; default: %(default)s")
     add_output_flag(parser, required=False)
     args, overrides = parse_with_overrides(parser, argv, "policy")
     if args.output_dir:
         require_new(args.output_dir)
 
-    if args.path:
-        config = load_config(args.path, overrides["policy"])
-    else:
-        config = draccus.parse(AdaFlowConfig, args=["--backbone=unet", *overrides["policy"]])
-        camera = PolicyFeature(FeatureType.VISUAL, (3, *args.image_shape))
-        config.input_features = {OBS_STATE: PolicyFeature(FeatureType.STATE, (args.action_dim,))}
-        config.input_features |= {f"{OBS_IMAGES}.camera{number}": camera for number in range(args.cameras)}
-        config.output_features = {ACTION: PolicyFeature(FeatureType.ACTION, (args.action_dim,))}
-    if (
-        not isinstance(config, AdaFlowConfig)
-        or config.backbone != "unet"
-        or config.vision_backbone == "compact"
-    ):
-        raise ValueError(
-            "bench needs an adaflow policy with backbone=unet and a ResNet vision_backbone, which the "
-            "diffusion policy shares. `lerobot-adaflow eval` gives the latency of any checkpoint."
-        )
-
-    measurements = benchmark(config, args.seconds)
-    print(f"One chunk of {config.chunk_size} on {config.device}, with {torch.get_num_threads()} CPU threads:")
-    print(format_table(_table_rows(measurements)))
-    print(f"The tuned path differs from eager by at most {measurements[0].error_against_eager:.1e}.")
+    config = _config(args, overrides["policy"])
+    results = _compare(config, args) if args.deadline_ms is None else _fit_deadline(config, args)
     if args.output_dir:
-        report = {"format_version": 1, "results": list(map(asdict, measurements))}
+        report = {"format_version": 1, "results": [asdict(result) for result in results]}
         with new_directory(args.output_dir) as folder:
             (folder / "bench.json").write_text(json.dumps(report, indent=1))
 
 
-def _table_rows(measurements: list[Measurement]) -> list[dict[str, str]]:
-    medians = {row.name: row.latency.median_ms for row in measurements}
-    return [
+def _config(args: argparse.Namespace, overrides: list[str]) -> AdaFlowConfig:
+    if args.path:
+        config = load_config(args.path, overrides)
+        if not isinstance(config, AdaFlowConfig):
+            raise ValueError(
+                f"{args.path} is a {config.type} policy. `lerobot-adaflow eval` times any policy."
+            )
+        return config
+    config = draccus.parse(
+        AdaFlowConfig, args=["--backbone=unet", "--pretrained_backbone_weights=null", *overrides]
+    )
+    camera = PolicyFeature(FeatureType.VISUAL, (3, *args.image_shape))
+    config.input_features = {OBS_STATE: PolicyFeature(FeatureType.STATE, (args.action_dim,))}
+    config.input_features |= {f"{OBS_IMAGES}.camera{number}": camera for number in range(args.cameras)}
+    config.output_features = {ACTION: PolicyFeature(FeatureType.ACTION, (args.action_dim,))}
+    return config
+
+
+def _compare(config: AdaFlowConfig, args: argparse.Namespace) -> list[Measurement]:
+    if config.backbone != "unet" or (config.image_features and config.vision_backbone == "compact"):
+        raise ValueError(
+            "The comparison needs backbone=unet and a ResNet vision_backbone, which the diffusion policy "
+            "shares. --deadline_ms times any AdaFlow checkpoint."
+        )
+    measurements = benchmark(config, args.cases, args.batch_sizes, args.seconds)
+    if not measurements:
+        raise ValueError("No case could run here; the reasons are above.")
+    print(f"One chunk of {config.chunk_size} on {config.device}, with {torch.get_num_threads()} CPU threads:")
+    medians = {row.name: row.latency.median_ms for row in measurements if row.batch_size == 1}
+    print(format_table([_table_row(row, medians) for row in measurements]))
+    for row in measurements:
+        if row.error_against_eager is not None:
+            print(f"The tuned path differs from eager by at most {row.error_against_eager:.1e}.")
+    return measurements
+
+
+def _table_row(row: Measurement, medians: dict[str, float]) -> dict[str, str]:
+    median = row.latency.median_ms
+    cells = {"name": row.name, "batch": str(row.batch_size), "runs": str(row.latency.samples)}
+    cells |= {"median ms": f"{median:.1f}", "p99 ms": f"{row.latency.p99_ms:.1f}"}
+    cells["MB, peak"] = "" if row.memory_mb is None else f"{row.memory_mb:.0f}, {row.peak_memory_mb:.0f}"
+    for title, name, power in (
+        ("vs DDIM-10", DDIM, 1),
+        ("vs DDPM-100", DDPM, 1),
+        ("over the floor", FLOOR, -1),
+    ):
+        if name in medians:
+            cells[title] = f"{(medians[name] / median) ** power:.1f}x" if row.batch_size == 1 else ""
+    return cells
+
+
+def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
+    if not 0 < args.deadline_ms < math.inf:
+        raise ValueError(f"--deadline_ms must be more than 0, got {args.deadline_ms}.")
+    config.inference_precision = "fp32"
+    if args.path:
+        loaded = load_policy(config)
+    else:
+        loaded = LoadedPolicy(
+            AdaFlowPolicy(config).to(config.device).eval(), *make_adaflow_pre_post_processors(config)
+        )
+    fits = [fit_deadline(loaded, "fp32", args.deadline_ms, args.seconds)]
+    try:
+        quantize_convolutions(loaded.policy.model)
+    except ValueError as reason:
+        print(f"int8 is left out: {reason}")
+    else:
+        fits.append(fit_deadline(loaded, "int8", args.deadline_ms, args.seconds))
+
+    rows = [
         {
-            "name": row.name,
-            "parameters": f"{row.parameters / 1e6:.1f}M",
-            "runs": str(row.latency.samples),
-            "median ms": f"{row.latency.median_ms:.1f}",
-            "p99 ms": f"{row.latency.p99_ms:.1f}",
-            "peak MB": "n/a" if row.peak_memory_mb is None else f"{row.peak_memory_mb:.0f}",
-            "vs DDIM-10": f"{medians[DDIM] / medians[row.name]:.1f}x",
-            "vs DDPM-100": f"{medians[DDPM] / medians[row.name]:.1f}x",
+            "precision": fit.precision,
+            "most steps": str(fit.num_inference_steps or "none"),
+            "runs": str(fit.latency.samples),
+            "p99 ms": f"{fit.latency.p99_ms:.1f}",
+            "Hz, waiting for plans": f"{fit.control_hz:.0f}",
+            "Hz, planning in the background": f"{fit.background_control_hz:.0f}",
         }
-        for row in measurements
+        for fit in fits
     ]
+    print(format_table(rows))
+    best = max(fits, key=lambda fit: fit.num_inference_steps)  # fp32 wins a tie
+    if best.num_inference_steps:
+        print(
+            f"Use --policy.num_inference_steps={best.num_inference_steps} --policy.inference_precision={best.precision}"
+        )
+    else:
+        print(
+            f"Even one step takes more than {args.deadline_ms:g} ms. Use a smaller network or smaller images."
+        )
+    return fits

@@ -3,7 +3,7 @@
 import argparse
 
 from ..data.writer import write_cache
-from .flags import add_dataset_flags, add_output_flag, height_and_width
+from .flags import add_dataset_flags, add_output_flag, height_and_width, json_object
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
@@ -11,6 +11,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--dataset.revision", dest="revision")
     parser.add_argument("--dataset.video_backend", dest="video_backend", choices=("torchcodec", "pyav"))
     parser.add_argument("--resize_shape", type=height_and_width, help="[height,width] for every camera")
+    parser.add_argument("--rename_map", type=json_object, help='such as {"qpos": "observation.state"}')
     add_output_flag(parser)
     args = parser.parse_args(argv)
 

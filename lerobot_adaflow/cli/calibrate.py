@@ -10,9 +10,9 @@ from typing import Any
 from huggingface_hub import snapshot_download
 
 from ..atomic import new_directory, require_new
-from ..configuration_adaflow import AdaFlowConfig
-from ..evaluation.calibration import calibrate, encode_frames, held_out_episodes, write_calibrated
-from ..evaluation.checkpoints import load_config, load_policy
+from ..evaluation.calibration import calibrate, held_out_episodes, write_calibrated
+from ..evaluation.checkpoints import load_config, load_with_trained_head
+from ..evaluation.frames import encode_frames, open_dataset
 from ..evaluation.tables import format_table
 from .flags import add_dataset_flags, add_output_flag, integer_list, positive_integer
 
@@ -31,18 +31,11 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 
     given = [name for name in ("device", "num_inference_steps") if getattr(args, name)]
     config = load_config(args.path, [f"--{name}={getattr(args, name)}" for name in given])
-    if not isinstance(config, AdaFlowConfig):
-        raise ValueError(f"{args.path} is a {config.type} policy. Only an adaflow policy has an eta.")
+    loaded = load_with_trained_head(config)
     if not 1 <= args.target_nfe <= config.num_inference_steps:
         raise ValueError(
             f"--target_nfe must be from 1 to num_inference_steps ({config.num_inference_steps}), "
             f"got {args.target_nfe}."
-        )
-    loaded = load_policy(config)
-    if not loaded.policy.model.variance_updates:
-        raise ValueError(
-            f"The variance head of {args.path} is not trained. First run lerobot-train with "
-            f"--policy.path={args.path} --policy.training_stage=variance."
         )
 
     checkpoint = Path(args.path if Path(args.path).is_dir() else snapshot_download(args.path))
@@ -50,7 +43,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     if episodes is None:
         print("Training held out no episodes of this dataset, so all are used. If it trained on them,")
         print("sigma will look better than it is: hold some out with --dataset.eval_split=0.1.")
-    frames = encode_frames(loaded, args.repo_id, args.root, episodes, args.max_frames)
+    frames = encode_frames(loaded, open_dataset(loaded, args.repo_id, args.root, episodes), args.max_frames)
     report = calibrate(loaded.policy.model, frames, args.target_nfe)
     with new_directory(args.output_dir) as folder:
         write_calibrated(checkpoint, folder, report, config.num_inference_steps)

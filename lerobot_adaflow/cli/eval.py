@@ -6,28 +6,22 @@ checkpoint.
 
 import argparse
 import itertools
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from datetime import datetime
 from pathlib import Path
 
-import draccus
 import torch
 from lerobot.configs import PreTrainedConfig
-from lerobot.envs import EnvConfig, close_envs, make_env
+from lerobot.envs import close_envs, make_env
 
 from ..atomic import new_directory, require_new
 from ..evaluation.checkpoints import load_config, load_policy
 from ..evaluation.report import table_rows, write_report
 from ..evaluation.rollouts import evaluate
 from ..evaluation.tables import format_table
-from .flags import add_output_flag, json_object, parse_with_overrides, positive_integer
+from .flags import add_output_flag, json_object, parse_env, parse_with_overrides, positive_integer
 
 Setting = dict[str, str]
-
-
-@dataclass
-class _EnvFlags:
-    env: EnvConfig
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
@@ -50,13 +44,11 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--rename_map", type=json_object)
     add_output_flag(parser, required=False)
     args, overrides = parse_with_overrides(parser, argv, "policy", "env")
-    if not any(flag.startswith("--type=") for flag in overrides["env"]):
-        parser.error(f"--env.type is required: one of {', '.join(EnvConfig.get_known_choices())}")
+    env_config = parse_env(parser, overrides["env"])
     output_dir = args.output_dir or Path(f"outputs/eval/{datetime.now():%Y-%m-%d/%H-%M-%S}_report")
     require_new(output_dir)
 
     # Every config is checked before the first episode runs.
-    env_config = draccus.parse(_EnvFlags, args=[f"--env.{flag[2:]}" for flag in overrides["env"]]).env
     rows = _rows(args.paths, args.names, args.sweeps, overrides["policy"])
     seeds = range(args.seed, args.seed + args.n_episodes)
     setup = {

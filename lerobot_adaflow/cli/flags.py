@@ -2,7 +2,16 @@
 
 import argparse
 import json
+from dataclasses import dataclass
 from pathlib import Path
+
+import draccus
+from lerobot.envs import EnvConfig
+
+
+@dataclass
+class _EnvFlags:
+    env: EnvConfig
 
 
 def add_dataset_flags(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +36,12 @@ def parse_with_overrides(
             parser.error(f"unrecognized argument: {token}")
         overrides[section].append(f"--{setting}" if "=" in setting else f"--{setting}={next(tokens, '')}")
     return arguments, overrides
+
+
+def parse_env(parser: argparse.ArgumentParser, overrides: list[str]) -> EnvConfig:
+    if not any(flag.startswith("--type=") for flag in overrides):
+        parser.error(f"--env.type is required: one of {', '.join(EnvConfig.get_known_choices())}")
+    return draccus.parse(_EnvFlags, args=[f"--env.{flag[2:]}" for flag in overrides]).env
 
 
 def integer_list(text: str) -> list[int]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from lerobot.datasets import LeRobotDataset
+from lerobot.utils.constants import DEFAULT_FEATURES
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.functional import resize
 from tqdm import tqdm
@@ -29,6 +30,7 @@ def write_cache(
     root: Path | None,
     output_dir: Path,
     resize_shape: tuple[int, int] | None = None,
+    rename_map: dict[str, str] | None = None,
     **dataset_options: Any,
 ) -> None:
     """Write a copy of the dataset that `lerobot-train --dataset.root=<output_dir>` reads."""
@@ -40,6 +42,14 @@ def write_cache(
         raise ValueError("A cache cannot hold language annotation columns. Train on the dataset itself.")
     if resize_shape is not None and not source.meta.camera_keys:
         raise ValueError("The dataset has no camera to resize. Leave out --resize_shape.")
+
+    rename_map = rename_map or {}
+    if unknown := [key for key in rename_map if key not in source.features or key in DEFAULT_FEATURES]:
+        raise ValueError(f"Cannot rename {unknown}. The dataset has {list(source.features)}.")
+    if len({rename_map.get(key, key) for key in source.features}) < len(source.features):
+        raise ValueError(
+            f"--rename_map gives two features one name. The dataset has {list(source.features)}."
+        )
 
     encoder = _RowEncoder(source, resize_shape)
     columns = {
@@ -63,9 +73,11 @@ def write_cache(
             for file in files.values():
                 file.flush()
                 os.fsync(file.fileno())
-        _copy_metadata(source, scratch, resize_shape)
+        _copy_metadata(source, scratch, resize_shape, rename_map)
         strings = {key: list(positions) for key, positions in encoder.strings.items()}
-        Manifest(columns, strings, source.depth_output_unit).write(scratch)
+        Manifest(
+            _renamed(columns, rename_map), _renamed(strings, rename_map), source.depth_output_unit
+        ).write(scratch)
 
 
 class _RowEncoder:
@@ -113,7 +125,13 @@ def _require_disk(output_dir: Path, needed: int, frames: int) -> None:
     print(size)
 
 
-def _copy_metadata(source: LeRobotDataset, root: Path, resize_shape: tuple[int, int] | None) -> None:
+def _renamed[T](values: dict[str, T], rename_map: dict[str, str]) -> dict[str, T]:
+    return {rename_map.get(key, key): value for key, value in values.items()}
+
+
+def _copy_metadata(
+    source: LeRobotDataset, root: Path, resize_shape: tuple[int, int] | None, rename_map: dict[str, str]
+) -> None:
     # File by file, so that a read-only source doesn't pass its permissions on.
     for path in (source.root / "meta").rglob("*"):
         if path.is_file():
@@ -131,4 +149,9 @@ def _copy_metadata(source: LeRobotDataset, root: Path, resize_shape: tuple[int, 
             feature["shape"][slice(0, 2) if channels_last else slice(1, 3)] = resize_shape
             if "video.height" in (feature.get("info") or {}):
                 feature["info"]["video.height"], feature["info"]["video.width"] = resize_shape
+    info["features"] = _renamed(info["features"], rename_map)
     info_path.write_text(json.dumps(info, indent=4), encoding="utf-8")
+
+    if rename_map and (stats_path := root / "meta" / "stats.json").is_file():
+        stats = json.loads(stats_path.read_text(encoding="utf-8"))
+        stats_path.write_text(json.dumps(_renamed(stats, rename_map), indent=4), encoding="utf-8")

@@ -1,5 +1,3 @@
 """Environment types that LeRobot lacks. The simulators are imported only when one is built."""
 
-from .configs import PushtKeypointsEnvConfig
-
-__all__ = ["PushtKeypointsEnvConfig"]
+from . import configs  # noqa: F401

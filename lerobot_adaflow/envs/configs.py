@@ -1,12 +1,20 @@
 """What `--env.type` selects."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
-from lerobot.envs.configs import EnvConfig, PushtEnvConfig
+from lerobot.envs.configs import AlohaEnvConfig, EnvConfig, PushtEnvConfig
 
-_PUSHT_KEYPOINTS_ID = "lerobot_adaflow/PushTKeypoints-v0"
-gym.register(_PUSHT_KEYPOINTS_ID, entry_point="lerobot_adaflow.envs.pusht_keypoints:PushTKeypointsEnv")
+from .maze_layouts import LAYOUTS
+
+TRANSFER_CUBE = "AlohaTransferCube-v0"
+
+
+def _register(name: str, entry_point: str) -> str:
+    gym_id = f"lerobot_adaflow/{name}-v0"
+    gym.register(gym_id, entry_point=f"{__package__}.{entry_point}", order_enforce=False)
+    return gym_id
 
 
 @EnvConfig.register_subclass("pusht_keypoints")
@@ -14,10 +22,52 @@ gym.register(_PUSHT_KEYPOINTS_ID, entry_point="lerobot_adaflow.envs.pusht_keypoi
 class PushtKeypointsEnvConfig(PushtEnvConfig):
     """Push-T from keypoints, with the picture that `lerobot-eval` needs for its videos."""
 
+    gym_id = _register("PushTKeypoints", "pusht_keypoints:PushTKeypointsEnv")
+
     obs_type: str = "environment_state_agent_pos"
     visualization_width: int = 128
     visualization_height: int = 128
 
+
+@EnvConfig.register_subclass("maze")
+@dataclass
+class MazeEnvConfig(EnvConfig):
+    """A point maze with several equally good routes. `task` names the layout."""
+
+    gym_id = _register("Maze", "maze:MazeEnv")
+
+    task: str | None = "rings"
+    fps: int = 10
+    episode_length: int = 150
+
+    def __post_init__(self) -> None:
+        if self.task not in LAYOUTS:
+            raise ValueError(f"Unknown maze {self.task!r}. Set --env.task to one of: {', '.join(LAYOUTS)}.")
+
     @property
-    def gym_id(self) -> str:
-        return _PUSHT_KEYPOINTS_ID
+    def gym_kwargs(self) -> dict[str, Any]:
+        # Not max_episode_steps: Gymnasium's wrapper for it would hide each episode's task from LeRobot.
+        return {"layout": self.task, "episode_length": self.episode_length}
+
+    def sim_settings(self) -> dict[str, Any]:
+        names = dict.fromkeys(("state_names", "action_names"), ("ball.x", "ball.y"))
+        return super().sim_settings() | names | {"control_mode": "position", "semantics": "maze-position-v1"}
+
+
+@EnvConfig.register_subclass("aloha_state")
+@dataclass
+class AlohaStateEnvConfig(AlohaEnvConfig):
+    """ALOHA's transfer-cube from joints and the cube's pose. `render` draws real videos, with OpenGL."""
+
+    gym_id = _register("AlohaState", "aloha_state:AlohaStateEnv")
+
+    task: str | None = TRANSFER_CUBE
+    render: bool = False
+
+    def __post_init__(self) -> None:
+        if self.task != TRANSFER_CUBE:
+            raise ValueError(f"aloha_state has only {TRANSFER_CUBE}. For {self.task}, use --env.type=aloha.")
+
+    @property
+    def gym_kwargs(self) -> dict[str, Any]:
+        return {"render": self.render, "max_episode_steps": self.episode_length}

@@ -3,45 +3,23 @@
 import json
 import math
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from lerobot.configs.train import TrainPipelineConfig
-from lerobot.datasets import LeRobotDataset, make_train_eval_datasets, resolve_delta_timestamps
-from lerobot.datasets.storage import load_dataset_metadata
+from lerobot.datasets import make_train_eval_datasets
 from torch import Tensor
-from torch.utils.data import DataLoader, Subset
-from tqdm import tqdm
 
-from ..batch_checks import action_targets, observation_history
 from ..flow import solve_adaptive
-from ..flow.objective import chunk_squared_error
 from ..networks import FlowModel
-from .checkpoints import LoadedPolicy
+from .frames import Frames
 
-_BATCH_SIZE = 32
-_SOLVER_ROWS = 512
 _BISECTIONS = 30
 _NFE_TOLERANCE = 0.002
 _SIGMA_BINS = 5
-
-
-@dataclass(frozen=True)
-class Frames:
-    """Encoded frames of a dataset, a row each. The noise is fixed, so NFE depends on eta alone."""
-
-    episode: Tensor
-    cond: Tensor
-    noise: Tensor
-    sigma: Tensor  # at t = 0
-    error: Tensor  # of the velocity at t = 0, over the chunk: what sigma predicts
-
-    def __getitem__(self, rows: Tensor) -> "Frames":
-        return Frames(**{name: values[rows] for name, values in vars(self).items()})
 
 
 def held_out_episodes(checkpoint: Path, repo_id: str, root: Path | None) -> list[int]:
@@ -59,42 +37,15 @@ def held_out_episodes(checkpoint: Path, repo_id: str, root: Path | None) -> list
 
 
 @torch.no_grad()
-def encode_frames(
-    loaded: LoadedPolicy, repo_id: str, root: Path | None, episodes: list[int] | None, max_frames: int
-) -> Frames:
-    """Encode up to `max_frames` frames, spread evenly over the episodes."""
-    config, model = loaded.policy.config, loaded.policy.model
-    meta = load_dataset_metadata(repo_id, root=root)
-    if unknown := [episode for episode in episodes or [] if not 0 <= episode < meta.total_episodes]:
-        raise ValueError(f"The dataset has episodes 0 to {meta.total_episodes - 1}, and not {unknown}.")
-    renamed = next((step.rename_map for step in loaded.preprocessor.steps if hasattr(step, "rename_map")), {})
-    dataset = LeRobotDataset(
-        repo_id, root, episodes, delta_timestamps=resolve_delta_timestamps(config, meta, renamed)
-    )
-    chosen = np.linspace(0, len(dataset) - 1, min(max_frames, len(dataset))).astype(int).tolist()
-
-    generator = torch.Generator().manual_seed(0)
-    parts = []
-    for raw in tqdm(DataLoader(Subset(dataset, chosen), _BATCH_SIZE), desc="Encoding", unit="batch"):
-        batch = loaded.preprocessor(raw)
-        history = observation_history(batch, config, config.n_obs_steps)
-        actions, valid = action_targets(batch, model.chunk_shape)
-        cond = model.encoder(history)
-        noise = torch.randn(actions.shape, generator=generator).to(cond.device)
-        velocity, sigma = model.field(noise, noise.new_zeros(len(noise)), cond)
-        residual = model.action_frame.to_flow(actions, history) - noise - velocity
-        error = chunk_squared_error(residual, valid).sqrt()
-        parts.append((raw["episode_index"].to(cond.device), cond, noise, sigma, error))
-    return Frames(*map(torch.cat, zip(*parts, strict=True)))
-
-
-@torch.no_grad()
 def mean_nfe(model: FlowModel, frames: Frames, eta: float) -> float:
     unsure = frames[frames.sigma > eta]  # the rest take one step
     extra = sum(
-        int((solve_adaptive(model.field, noise, cond, eta, model.config.num_inference_steps).nfe - 1).sum())
-        for noise, cond in zip(unsure.noise.split(_SOLVER_ROWS), unsure.cond.split(_SOLVER_ROWS), strict=True)
-        if len(noise)
+        int(
+            (
+                solve_adaptive(model.field, b.noise, b.cond, eta, model.config.num_inference_steps).nfe - 1
+            ).sum()
+        )
+        for b in unsure.blocks()
     )
     return 1 + extra / len(frames.sigma)
 

@@ -8,6 +8,8 @@ from lerobot.configs import PreTrainedConfig
 from lerobot.policies import PreTrainedPolicy, get_policy_class, make_pre_post_processors
 from lerobot.processor import PolicyProcessorPipeline
 
+from ..configuration_adaflow import AdaFlowConfig
+
 
 @dataclass(frozen=True)
 class LoadedPolicy:
@@ -36,3 +38,24 @@ def load_policy(config: PreTrainedConfig, rename_map: dict[str, str] | None = No
         overrides["rename_observations_processor"] = {"rename_map": rename_map}
     processors = make_pre_post_processors(config, config.pretrained_path, preprocessor_overrides=overrides)
     return LoadedPolicy(policy, *processors)
+
+
+def load_adaflow(config: PreTrainedConfig, rename_map: dict[str, str] | None = None) -> LoadedPolicy:
+    if not isinstance(config, AdaFlowConfig):
+        raise ValueError(
+            f"{config.pretrained_path} is a {config.type} policy, and this needs an adaflow one."
+        )
+    return load_policy(config, rename_map)
+
+
+def load_with_trained_head(
+    config: PreTrainedConfig, rename_map: dict[str, str] | None = None
+) -> LoadedPolicy:
+    """An AdaFlow policy whose sigma means something."""
+    loaded = load_adaflow(config, rename_map)
+    if not loaded.policy.model.variance_updates:
+        raise ValueError(
+            f"The variance head of {config.pretrained_path} is not trained. First run lerobot-train with "
+            f"--policy.path={config.pretrained_path} --policy.training_stage=variance."
+        )
+    return loaded

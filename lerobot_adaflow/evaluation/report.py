@@ -1,18 +1,16 @@
 """`report.json` and a self-contained `report.html`."""
 
-import base64
 import io
 import json
 from dataclasses import asdict
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from .pages import data_uri, write_page
 from .rollouts import Result
 
 REPORT_FORMAT_VERSION = 1
@@ -39,11 +37,13 @@ def write_report(folder: Path, results: list[Result], setup: dict[str, Any]) -> 
     report = {"format_version": REPORT_FORMAT_VERSION, "setup": setup, "results": list(map(asdict, results))}
     (folder / "report.json").write_text(json.dumps(report, indent=1), encoding="utf-8")
 
-    template = resources.files("lerobot_adaflow.evaluation").joinpath("report.html.jinja").read_text("utf-8")
-    page = jinja2.Template(template, autoescape=True).render(
-        setup=setup, results=results, rows=table_rows(results), plot=_success_plot(results)
+    write_page(
+        folder / "report.html",
+        setup=setup,
+        results=results,
+        rows=table_rows(results),
+        plot=_success_plot(results),
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
 
 
 def _success_plot(results: list[Result]) -> str:
@@ -77,4 +77,4 @@ def _success_plot(results: list[Result]) -> str:
 
     svg = io.BytesIO()
     figure.savefig(svg, format="svg")
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return data_uri("image/svg+xml", svg.getvalue())

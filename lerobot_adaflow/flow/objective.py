@@ -15,7 +15,9 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
     return x0 + per_row(t, x0) * velocity, velocity
 
 
-def velocity_loss(residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None) -> Tensor:
+def velocity_loss(
+    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None
+) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above

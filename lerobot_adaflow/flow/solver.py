@@ -27,6 +27,18 @@ def per_row(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def choose_step(
+    sigma: Tensor, t: Tensor, eta: float, max_steps: int, is_last: bool | Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each row's next step, and whether that step reaches t = 1."""
+    least_step = 1 / max_steps
+    # A NaN sigma, or 0 / 0, takes the least step.
+    step = (eta / sigma).nan_to_num(nan=0.0).clamp(min=least_step)
+    remaining = 1 - t
+    finishes = (step >= remaining - _ROUNDING_SLACK * least_step) | is_last
+    return torch.where(finishes, remaining, step), finishes
+
+
 def solve_adaptive(
     field: Field, noise: Tensor, cond: Tensor, eta: float = 1.0, max_steps: int = 10
 ) -> Sample:
@@ -44,7 +56,6 @@ def solve_adaptive(
     if len(cond) != len(noise):
         raise ValueError(f"cond has {len(cond)} rows and noise has {len(noise)}; give one for each.")
 
-    least_step = 1 / max_steps
     z = noise.float()
     t = z.new_zeros(len(z))
     rows = torch.arange(len(z), device=z.device)
@@ -57,17 +68,13 @@ def solve_adaptive(
         if evaluation == 1:
             first_sigma = sigma
 
-        # A NaN sigma, or 0 / 0, takes the least step.
-        step = (eta / sigma).nan_to_num(nan=0.0).clamp(min=least_step)
-        remaining = 1 - t
-        finishes = (step >= remaining - _ROUNDING_SLACK * least_step) | (evaluation == max_steps)
-        step = torch.where(finishes, remaining, step)
+        step, finishes = choose_step(sigma, t, eta, max_steps, is_last=evaluation == max_steps)
         z = z + per_row(step, z) * velocity.float()
         t = t + step
 
         actions[rows] = z
-        nfe[rows] = evaluation
-        moving = (~finishes).nonzero().squeeze(1)
+        nfe.index_fill_(0, rows, evaluation)
+        moving = (~finishes).nonzero().squeeze(1)  # the one host synchronisation of a step
         if len(moving) == 0:
             break
         if len(moving) < len(rows):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from copy import copy
 from typing import TYPE_CHECKING
 from urllib.error import URLError
 
 import torch
+from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, SpatialSoftmax
 from torch import Tensor, nn
 from torchvision import transforms
@@ -15,13 +17,29 @@ if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
 
+def resized_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
+    """The height and width of camera `key` before any crop."""
+    if config.resize_shape is not None:
+        return config.resize_shape[0], config.resize_shape[1]
+    _, height, width = config.image_features[key].shape
+    scale = min(1, (config.max_image_size or math.inf) / max(height, width))
+    return max(1, round(height * scale)), max(1, round(width * scale))
+
+
 def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool) -> nn.Module:
     """A module from (N, C, H, W) frames of camera `key` to (N, 2 * spatial_softmax_num_keypoints)."""
     # LeRobot's encoder reads one camera's settings from a config, so it gets a copy narrowed to this one.
     settings = copy(config)
-    settings.input_features = {key: config.image_features[key]}
     channels, *size = config.image_features[key].shape
-    height, width = config.resize_shape or size
+    if channels not in (1, 3):
+        raise ValueError(
+            f"'{key}' has shape {(channels, *size)}, and a camera needs 1 or 3 channels first. If they are "
+            """last, give it the names ["height", "width", "channels"] in meta/info.json."""
+        )
+    height, width = resized_shape(config, key)
+    settings.input_features = {key: PolicyFeature(FeatureType.VISUAL, (3, height, width))}
+    if [height, width] != size:
+        settings.resize_shape = (height, width)
     if config.crop_shape is None and config.crop_ratio < 1:
         settings.crop_shape = (int(height * config.crop_ratio), int(width * config.crop_ratio))
     crop_height, crop_width = settings.crop_shape or (height, width)
@@ -33,12 +51,19 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
     if not download_weights:
         settings.pretrained_backbone_weights = None
     try:
-        return DiffusionRgbEncoder(settings)
+        return ResNetEncoder(settings)
     except URLError as error:
         raise ConnectionError(
             f"Could not download {config.pretrained_backbone_weights} ({error.reason}). Connect to the "
             "internet, or train the encoder from scratch with --policy.pretrained_backbone_weights=null."
         ) from error
+
+
+class ResNetEncoder(DiffusionRgbEncoder):
+    """LeRobot's encoder, which also takes grey and depth frames."""
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return super().forward(frames.expand(-1, 3, -1, -1))
 
 
 class CompactEncoder(nn.Module):

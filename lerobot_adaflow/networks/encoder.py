@@ -17,9 +17,12 @@ from .statistics import Whitener
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
+TASK = "task"
+_TASK_DIM = 32
+
 
 class ObservationEncoder(nn.Module):
-    """Lays each frame out as LeRobot's diffusion policy does, then appends the whitened history."""
+    """Lays each frame out as LeRobot's diffusion policy does, then appends the whitened history and the task."""
 
     def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
         super().__init__()
@@ -37,6 +40,10 @@ class ObservationEncoder(nn.Module):
         camera_dim = config.n_obs_steps * len(self.cameras) * 2 * config.spatial_softmax_num_keypoints
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
         self.output_dim = vector_dim + camera_dim + (vector_dim if self.whitener else 0)
+        self.task_embedding = (
+            nn.Embedding(len(config.tasks or []), _TASK_DIM) if config.is_multi_task else None
+        )
+        self.output_dim += _TASK_DIM if self.task_embedding else 0
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
@@ -52,6 +59,8 @@ class ObservationEncoder(nn.Module):
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:
             cond = torch.cat([cond, self.whitener(self._stacked_vectors(history))], dim=1)
+        if self.task_embedding:
+            cond = torch.cat([cond, self.task_embedding(history[TASK][:, -1])], dim=1)
         return cond
 
     def resnet_parameters(self) -> Iterator[nn.Parameter]:

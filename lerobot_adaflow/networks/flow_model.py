@@ -10,11 +10,10 @@ from torch import Tensor, nn
 
 from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.budget import StepBudget
+from . import mlp, unet
 from .augmentation import add_noise, shift_scene, shift_state
-from .encoder import ObservationEncoder
-from .mlp import MlpBackbone
+from .encoder import TASK, ObservationEncoder
 from .statistics import AbsoluteFrame, RelativeFrame
-from .unet import UnetBackbone
 from .variance_head import VarianceHead
 
 if TYPE_CHECKING:
@@ -45,12 +44,12 @@ class FlowModel(nn.Module):
         self.encoder = ObservationEncoder(config, download_weights)
         cond_dim = self.encoder.output_dim
         self.action_frame = (
-            RelativeFrame(self.chunk_shape[1]) if config.use_relative_actions else AbsoluteFrame()
+            RelativeFrame(config.relative_joints) if config.use_relative_actions else AbsoluteFrame()
         )
         self.backbone = (
-            UnetBackbone(config, cond_dim)
+            unet.Backbone(config, cond_dim)
             if config.backbone == "unet"
-            else MlpBackbone(chunk_dim, cond_dim, config.mlp_dim, config.mlp_blocks, config.dropout)
+            else mlp.Backbone(chunk_dim, cond_dim, config.mlp_dim, config.mlp_blocks, config.dropout)
         )
         self.variance_head = VarianceHead(
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim
@@ -70,6 +69,13 @@ class FlowModel(nn.Module):
             self.encoder.eval()
             self.backbone.eval()
         return self
+
+    def blank_history(self, rows: int = 1) -> dict[str, Tensor]:
+        """Observations of the right shapes, all zero."""
+        features = self.config.vector_features | self.config.image_features
+        size, like = (rows, self.config.n_obs_steps), self.velocity_updates
+        history = {key: like.new_zeros(*size, *f.shape, dtype=torch.float32) for key, f in features.items()}
+        return history | ({TASK: like.new_zeros(size)} if self.config.is_multi_task else {})
 
     def field(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """One network evaluation: the (B, T, A) velocity and the (B,) sigma."""

@@ -22,7 +22,7 @@ class GatedBlock(nn.Module):
         return hidden + self.project(self.dropout(value * F.silu(gate)))
 
 
-class MlpBackbone(nn.Module):
+class Backbone(nn.Module):
     """Learns a correction to the exact velocity for Gaussian chunks.
 
     At t = 0 that velocity is `-x_t` and the network's view of `x_t` is scaled to nothing, so one step

@@ -99,12 +99,15 @@ class RelativeFrame(AbsoluteFrame):
     slope: Tensor
     intercept: Tensor
     scale: Tensor
+    is_relative: Tensor
 
-    def __init__(self, action_dim: int) -> None:
+    def __init__(self, is_relative: list[bool]) -> None:
         super().__init__()
+        action_dim = len(is_relative)
+        self.register_buffer("is_relative", torch.tensor(is_relative), persistent=False)
         self.pairs = RunningMoments(2 * action_dim)
         self.offsets = RunningMoments(action_dim)
-        self.register_buffer("slope", torch.ones(action_dim))
+        self.register_buffer("slope", self.is_relative.float())
         self.register_buffer("intercept", torch.zeros(action_dim))
         self.register_buffer("scale", torch.ones(action_dim))
 
@@ -115,6 +118,7 @@ class RelativeFrame(AbsoluteFrame):
         self.pairs.update(torch.cat([history[OBS_STATE][:, -1], actions[:, 0]], dim=1))
         covariance, mean = self.pairs.covariance, self.pairs.mean
         self.slope.copy_(covariance.diagonal(dim) / (covariance.diagonal()[:dim] + _VARIANCE_FLOOR))
+        self.slope.mul_(self.is_relative)
         self.intercept.copy_(mean[dim:] - self.slope * mean[:dim])
 
         self.offsets.update((actions - self._anchor(history))[valid])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _DIFFUSION_STEPS = 100
 
 
-class UnetBackbone(DiffusionConditionalUnet1d):
+class Backbone(DiffusionConditionalUnet1d):
     variance_head_dim = 512
 
     def __init__(self, config: AdaFlowConfig, cond_dim: int) -> None:

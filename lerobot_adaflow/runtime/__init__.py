@@ -1,5 +1,6 @@
-"""The tuned inference path."""
+"""The tuned inference path, and export."""
 
+from .int8 import quantize_convolutions
 from .streamed_weights import tuned_kernels
 
-__all__ = ["tuned_kernels"]
+__all__ = ["quantize_convolutions", "tuned_kernels"]

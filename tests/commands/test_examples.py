@@ -2,11 +2,9 @@ import json
 import re
 import runpy
 
-from builders import REPO
+from builders import REPO, SHIPPED
 
 from lerobot_adaflow.cli import main
-
-SHIPPED = REPO / "examples" / "pretrained" / "pusht_keypoints"
 
 
 def test_the_solver_example(capsys):

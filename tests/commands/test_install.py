@@ -41,5 +41,8 @@ def test_an_installed_copy_trains(package, keypoint_dataset, tmp_path):
     flags = train_flags(keypoint_dataset, tmp_path / "run")
     run_command(python, "-m", "lerobot.scripts.lerobot_train", "--policy.type=adaflow", *flags, cwd=tmp_path)
     assert (tmp_path / "run" / "checkpoints" / "last" / "pretrained_model" / "model.safetensors").is_file()
-    assert recipe.is_file() and (site / "lerobot_adaflow" / "evaluation" / "report.html.jinja").is_file()
+    assert (
+        recipe.is_file()
+        and (site / "lerobot_adaflow" / "evaluation" / "templates" / "report.html.jinja").is_file()
+    )
     assert (python.parent / "lerobot-adaflow").is_file()

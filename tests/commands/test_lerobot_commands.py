@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import pytest
 import torch
-from builders import REPO, record_dataset, run_command, train_flags
+from builders import RECIPES, REPO, record_dataset, run_command, train_flags, train_here
 from lerobot.configs.train import TrainPipelineConfig
 from lerobot.datasets import LeRobotDataset
 from safetensors.torch import load_file
@@ -17,7 +17,6 @@ from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 
-RECIPES = REPO / "configs" / "policy"
 NORMALIZER = "policy_preprocessor_step_3_normalizer_processor.safetensors"
 
 
@@ -64,19 +63,10 @@ def test_from_pretrained_gives_the_same_actions(checkpoint, keypoint_dataset, tm
     torch.testing.assert_close(vars(sample), vars(expected), atol=0, rtol=0)
 
 
-def test_resume_ends_with_the_same_weights_and_statistics(keypoint_run, tmp_path):
-    halfway = keypoint_run / "checkpoints" / "000030" / "pretrained_model" / "train_config.json"
-    run_command("lerobot-train", f"--config_path={halfway}", "--resume=true", f"--output_dir={tmp_path}")
-    for model in ("pretrained_model", "pretrained_model_ema"):
-        file = f"checkpoints/000060/{model}/model.safetensors"
-        torch.testing.assert_close(load_file(tmp_path / file), load_file(keypoint_run / file), atol=0, rtol=0)
-
-
 def test_the_variance_stage_on_other_data_keeps_every_statistic(checkpoint, tmp_path):
     other = record_dataset(tmp_path / "other", episodes=1)
     run = tmp_path / "run"
-    run_command(
-        "lerobot-train",
+    train_here(
         f"--policy.path={checkpoint}",
         "--policy.training_stage=variance",
         *train_flags(other, run),
@@ -90,9 +80,9 @@ def test_the_variance_stage_on_other_data_keeps_every_statistic(checkpoint, tmp_
 
 
 @pytest.mark.parametrize("recipe", sorted(RECIPES.glob("*.yaml")), ids=lambda path: path.name)
-def test_recipes_parse_and_name_a_hub_dataset(recipe):
+def test_recipes_parse_and_publish_nothing(recipe):
     config = TrainPipelineConfig.from_pretrained(recipe)
-    assert config.dataset.repo_id.startswith("lerobot/") and not config.policy.push_to_hub
+    assert config.policy.type == "adaflow" and not config.policy.push_to_hub
 
 
 def test_every_config_field_is_documented():
@@ -105,4 +95,13 @@ def test_importing_the_plugin_loads_no_simulator_or_plotting():
     code = "import sys, lerobot_policy_adaflow; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "lerobot_adaflow" in loaded.split()
-    assert not {"gym_pusht", "pygame", "pymunk", "mujoco", "matplotlib", "onnx"} & set(loaded.split())
+    assert not {
+        "gym_pusht",
+        "pygame",
+        "pymunk",
+        "mujoco",
+        "gymnasium_robotics",
+        "matplotlib",
+        "onnx",
+        "onnxruntime",
+    } & set(loaded.split())

@@ -6,7 +6,7 @@ from lerobot.policies import DiffusionConfig
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionConditionalUnet1d
 
 from lerobot_adaflow import AdaFlowPolicy
-from lerobot_adaflow.networks.unet import UnetBackbone
+from lerobot_adaflow.networks.unet import Backbone
 from lerobot_adaflow.runtime import streamed_weights
 
 NOISE = torch.randn(6, 8, 2, generator=torch.Generator().manual_seed(0))
@@ -16,7 +16,7 @@ needs_kernel = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reas
 def test_weights_and_output_are_those_of_lerobots_unet():
     config = make_config(backbone="unet", down_dims=(8, 16, 32))
     shared = {name: getattr(config, name) for name in ("output_features", "down_dims", "device")}
-    ours = UnetBackbone(config, 5)
+    ours = Backbone(config, 5)
     theirs = DiffusionConditionalUnet1d(DiffusionConfig(diffusion_step_embed_dim=8, **shared), 5)
     ours.load_state_dict(theirs.state_dict())
     t, cond = torch.rand(6), torch.randn(6, 5)

@@ -1,10 +1,10 @@
-"""`lerobot-adaflow eval`, `calibrate` and `bench`."""
+"""`lerobot-adaflow eval` and `calibrate`."""
 
 import json
 
 import pytest
 import torch
-from builders import STATE, trained_policy
+from builders import STATE
 from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
 from lerobot.policies import make_policy, make_policy_config, make_pre_post_processors
 from torch.utils.data import default_collate
@@ -106,15 +106,3 @@ def test_calibrate_names_bad_input(checkpoint, diffusion_checkpoint, keypoint_da
         with pytest.raises(SystemExit, match=complaint):
             calibrate(path, keypoint_dataset, tmp_path, flag)
     assert list(tmp_path.iterdir()) == []
-
-
-def test_bench_runs_both_policies_on_one_network(tmp_path, capsys):
-    policy = trained_policy(backbone="unet", down_dims=(64, 128), vision_backbone="resnet18")
-    policy.save_pretrained(tmp_path / "policy")
-    main(["bench", f"--policy.path={tmp_path / 'policy'}", "--seconds=0", f"--output_dir={tmp_path / 'out'}"])
-    one_step, _, ddim, ddpm = json.loads((tmp_path / "out" / "bench.json").read_text())["results"]
-    assert one_step["error_against_eager"] < 1e-4
-    head = (128 + 1) * 512 + 2 * 513 * 512 + 513
-    whitened_inputs = 10 * 2 * (4 * 64 + 4 * 128)  # each is a column of every FiLM layer
-    assert ddim["parameters"] == ddpm["parameters"] == one_step["parameters"] - head - whitened_inputs
-    assert "vs DDIM-10" in capsys.readouterr().out

@@ -1,0 +1,30 @@
+"""Record scripted demonstrations as an ordinary LeRobot dataset.
+
+It takes lerobot-eval's --env.* flags. There are experts for --env.type=maze and for ALOHA's transfer-cube,
+from state (aloha_state) or with its camera (aloha).
+"""
+
+import argparse
+
+from ..envs.demonstrations import record_demonstrations
+from .flags import add_output_flag, parse_env, parse_with_overrides, positive_integer
+
+
+def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("--dataset.repo_id", dest="repo_id", help="default: local/<env.type>")
+    parser.add_argument(
+        "--dataset.num_episodes",
+        dest="episodes",
+        type=positive_integer,
+        default=100,
+        help="default: %(default)s",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
+    add_output_flag(parser)
+    args, overrides = parse_with_overrides(parser, argv, "env")
+    env = parse_env(parser, overrides["env"])
+
+    repo_id = args.repo_id or f"local/{env.type}"
+    failed = record_demonstrations(env, repo_id, args.output_dir, args.episodes, args.seed)
+    print(f"Recorded {args.episodes} scripted episodes, and left out {failed} that failed.")
+    print(f"Train with: lerobot-train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ...")

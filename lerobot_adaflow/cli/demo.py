@@ -1,0 +1,86 @@
+"""The whole job, offline: record scripted maze demonstrations, train with lerobot-train, and evaluate."""
+
+import argparse
+import itertools
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+from ..atomic import require_new
+from . import main
+from .flags import positive_integer
+
+_MARKER = ".adaflow-demo"
+_ENV = ["--env.type=maze", "--env.task=blocks"]
+_REPO_ID = "--dataset.repo_id=local/maze"
+
+
+def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("--output_dir", type=Path, default=Path("outputs/demo"), help="default: %(default)s")
+    parser.add_argument("--steps", type=positive_integer, help="of training; default: the recipe's")
+    parser.add_argument("--dataset.num_episodes", dest="demonstrations", type=positive_integer, default=120)
+    parser.add_argument("--eval.n_episodes", dest="episodes", type=positive_integer, default=100)
+    args = parser.parse_args(argv)
+    out = _claim(args.output_dir.expanduser())
+    checkpoint = f"--policy.path={out}/train/checkpoints/last/pretrained_model"
+    cache = [_REPO_ID, f"--dataset.root={out}/cache"]
+
+    episodes = f"--dataset.num_episodes={args.demonstrations}"
+    _ours("1/6 Record scripted demonstrations", "collect", *_ENV, episodes, f"--output_dir={out}/dataset")
+    _ours("2/6 Cache them", "cache", _REPO_ID, f"--dataset.root={out}/dataset", f"--output_dir={out}/cache")
+    steps = [f"--steps={args.steps}"] if args.steps else []
+    _lerobot("3/6 Train", "train", f"--config_path={_recipe()}", *cache, *steps, f"--output_dir={out}/train")
+    _ours(
+        "4/6 Find where the demonstrations disagree",
+        "inspect",
+        checkpoint,
+        *cache,
+        f"--output_dir={out}/inspect",
+    )
+    videos = ["--eval.n_episodes=4", "--eval.batch_size=4", "--eval.use_async_envs=false"]
+    _lerobot("5/6 Film the policy", "eval", checkpoint, *_ENV, *videos, f"--output_dir={out}/film")
+    _ours(
+        "6/6 Compare adaptive and fixed steps",
+        *("eval", checkpoint, *_ENV, "--sweep=solver=euler num_inference_steps=1,5"),
+        *(f"--eval.n_episodes={args.episodes}", "--seed=100000", f"--output_dir={out}/report"),
+    )
+    for file in (out / "report").iterdir():
+        file.rename(out / file.name)
+    (out / "report").rmdir()
+
+    print(f"\nOpen {out}/report.html and {out}/inspect/inspect.html. Videos are in {out}/film/videos.")
+    print("Next, on your own data:")
+    print("  lerobot-train --policy.type=adaflow --dataset.repo_id=<your dataset> --policy.push_to_hub=false")
+
+
+def _claim(folder: Path) -> Path:
+    """An empty `folder`. An earlier demo in it is moved aside, and anything else is left alone."""
+    if (folder / _MARKER).exists():
+        names = (
+            folder.resolve().with_name(f"{folder.resolve().name}.{number}") for number in itertools.count(1)
+        )
+        print(
+            f"Moved the earlier demo to {folder.resolve().rename(next(name for name in names if not name.exists()))}"
+        )
+    require_new(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARKER).touch()
+    return folder
+
+
+def _recipe() -> Path:
+    package = Path(__file__).parent.parent
+    configs = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return configs / "policy" / "maze.yaml"
+
+
+def _ours(title: str, *arguments: str) -> None:
+    print(f"\n== {title}\n$ lerobot-adaflow {shlex.join(arguments)}", flush=True)
+    main(list(arguments))
+
+
+def _lerobot(title: str, command: str, *flags: str) -> None:
+    print(f"\n== {title}\n$ lerobot-{command} {shlex.join(flags)}", flush=True)
+    if subprocess.run([sys.executable, "-m", f"lerobot.scripts.lerobot_{command}", *flags]).returncode:
+        raise ChildProcessError(f"lerobot-{command} failed; its message is above.")

@@ -1,0 +1,30 @@
+"""Write the whole policy as one ONNX model, with a runner that needs only NumPy and ONNX Runtime.
+
+Other --policy.* flags, such as --policy.eta, change what is exported.
+"""
+
+import argparse
+
+from ..atomic import new_directory, require_new
+from ..evaluation.checkpoints import load_adaflow, load_config
+from .flags import add_output_flag, parse_with_overrides
+
+
+def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("--policy.path", dest="path", required=True)
+    add_output_flag(parser)
+    args, overrides = parse_with_overrides(parser, argv, "policy")
+    require_new(args.output_dir)
+    from ..runtime.onnx_export import check_parity, export_policy  # --help works without ONNX
+
+    config = load_config(args.path, [*overrides["policy"], "--device=cpu"])
+    if getattr(config, "inference_precision", "fp32") != "fp32":
+        raise ValueError("An export is in fp32. Leave out --policy.inference_precision.")
+    loaded = load_adaflow(config)
+    with new_directory(args.output_dir) as folder:
+        whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder)
+        error, counts = check_parity(loaded.policy, loaded.preprocessor, whole, folder)
+    print(
+        f"On {len(counts)} random inputs it is within {error:.1e} of torch, with equal NFE ({min(counts)} to {max(counts)})."
+    )
+    print(f"Wrote {args.output_dir}. Run it with OnnxPolicy from the adaflow_onnx.py there.")

@@ -1,0 +1,40 @@
+"""Show where a dataset's demonstrations disagree: a page of sigma and NFE along each episode."""
+
+import argparse
+
+from ..atomic import new_directory, require_new
+from ..evaluation.checkpoints import load_config, load_with_trained_head
+from ..evaluation.frames import encode_frames, open_dataset
+from ..evaluation.inspection import trace, write_inspection
+from .flags import (
+    add_dataset_flags,
+    add_output_flag,
+    integer_list,
+    json_object,
+    parse_with_overrides,
+    positive_integer,
+)
+
+
+def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    parser.add_argument("--policy.path", dest="path", required=True)
+    add_dataset_flags(parser)
+    parser.add_argument("--dataset.episodes", dest="episodes", type=integer_list)
+    parser.add_argument("--max_frames", type=positive_integer, default=30000, help="default: %(default)s")
+    parser.add_argument(
+        "--draws",
+        type=positive_integer,
+        default=20,
+        help="of noise and time for each frame; default: %(default)s",
+    )
+    parser.add_argument("--rename_map", type=json_object)
+    add_output_flag(parser)
+    args, overrides = parse_with_overrides(parser, argv, "policy")
+    require_new(args.output_dir)
+
+    loaded = load_with_trained_head(load_config(args.path, overrides["policy"]), args.rename_map)
+    dataset = open_dataset(loaded, args.repo_id, args.root, args.episodes)
+    table = trace(loaded.policy, encode_frames(loaded, dataset, args.max_frames), args.draws)
+    with new_directory(args.output_dir) as folder:
+        write_inspection(folder, table, dataset, loaded.policy._eta())
+    print(f"Mean NFE {table.nfe.mean():.2f} on {len(table)} frames. Open {args.output_dir}/inspect.html")

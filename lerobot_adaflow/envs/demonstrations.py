@@ -1,0 +1,98 @@
+"""Recording a scripted expert as an ordinary LeRobot dataset."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from lerobot.datasets import LeRobotDataset
+from lerobot.envs import EnvConfig
+from lerobot.sim.integrations.gym import canonical_observation, env_fns
+from lerobot.utils.constants import ACTION, OBS_STATE
+from tqdm import tqdm
+
+from ..atomic import new_directory, require_new
+from .aloha_expert import demonstrate_transfer
+from .configs import TRANSFER_CUBE
+
+Expert = Callable[[Any, np.random.Generator], Iterator[np.ndarray]]
+Frame = dict[str, Any]
+_MOST_FAILURES_IN_A_ROW = 20
+
+
+def record_demonstrations(config: EnvConfig, repo_id: str, root: Path, episodes: int, first_seed: int) -> int:
+    """Write `episodes` successful demonstrations, and return how many failed ones were left out."""
+    require_new(root)
+    expert = _expert(config)
+    settings = config.sim_settings()
+    env = env_fns(config.task, 1, **settings["kwargs"])[config.task][0][0]()
+    # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
+    with_cameras = config.type == "aloha"
+    seeds, dataset = itertools.count(first_seed), None
+    with env, new_directory(root) as scratch:
+        scratch.rmdir()  # LeRobot wants to create it
+        for _ in tqdm(range(episodes), desc="Recording", unit="episode"):
+            frames = _next_success(env, expert, seeds, with_cameras)
+            if dataset is None:
+                features = _features(frames[0], list(settings["action_names"]))
+                dataset = LeRobotDataset.create(
+                    repo_id, config.fps, features, scratch, f"scripted_{config.type}"
+                )
+            for frame in frames:
+                dataset.add_frame(frame)
+            dataset.save_episode(parallel_encoding=False)
+        assert dataset is not None
+        dataset.finalize()
+        (scratch / "README.md").write_text(
+            f"Scripted demonstrations of {config.type} ({config.task}), from `lerobot-adaflow collect`.\n"
+        )
+    return next(seeds) - first_seed - episodes
+
+
+def _expert(config: EnvConfig) -> Expert:
+    if config.type == "maze":
+        return lambda env, random: env.demonstrate(random)
+    if config.type in ("aloha", "aloha_state") and config.task == TRANSFER_CUBE:
+        return demonstrate_transfer
+    raise ValueError(
+        f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=maze, "
+        f"--env.type=aloha_state, or --env.type=aloha --env.task={TRANSFER_CUBE}."
+    )
+
+
+def _next_success(env: gym.Env, expert: Expert, seeds: Iterator[int], with_cameras: bool) -> list[Frame]:
+    for seed in itertools.islice(seeds, _MOST_FAILURES_IN_A_ROW):
+        observation, _ = env.reset(seed=seed)
+        frames, succeeded = [], False
+        # The script runs past the first success: a policy that stops where the data does may stop short.
+        for action in expert(env.unwrapped, np.random.default_rng([seed, 1])):
+            seen = canonical_observation(observation)
+            frame = {key: value for key, value in seen.items() if with_cameras or value.ndim == 1}
+            frames.append(
+                frame | {ACTION: action.astype(np.float32), "task": env.get_wrapper_attr("task_description")}
+            )
+            observation, _, _, truncated, info = env.step(frames[-1][ACTION])
+            succeeded |= info["is_success"]
+            if truncated:
+                break
+        if succeeded:
+            return frames
+    raise ValueError(
+        f"The expert failed {_MOST_FAILURES_IN_A_ROW} times in a row. Raise --env.episode_length."
+    )
+
+
+def _features(frame: Frame, joints: list[str]) -> dict[str, dict[str, Any]]:
+    return {
+        key: {"dtype": "video", "shape": value.shape, "names": ["height", "width", "channels"]}
+        if value.ndim == 3
+        else {
+            "dtype": "float32",
+            "shape": value.shape,
+            "names": joints if key in (ACTION, OBS_STATE) else None,
+        }
+        for key, value in frame.items()
+        if key != "task"
+    }

@@ -1,0 +1,55 @@
+"""The most solver steps whose worst case fits a latency budget."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+
+from .checkpoints import LoadedPolicy
+from .timing import Latency, time_calls
+
+
+@dataclass(frozen=True)
+class Fit:
+    precision: str
+    num_inference_steps: int  # 0 where even one step is too slow
+    latency: Latency  # at that many steps, or at one
+    control_hz: float  # when the loop waits for each plan
+    background_control_hz: float  # when a plan is made while the actions of the last one run
+
+
+def most_steps(measure: Callable[[int], Latency], deadline_ms: float, max_steps: int) -> tuple[int, Latency]:
+    """Bisect, since cost grows with steps. The answer is always one that was measured to fit."""
+    measure = cache(measure)
+    if measure(1).p99_ms > deadline_ms:
+        return 0, measure(1)
+    fits, too_many = 1, max_steps + 1
+    while too_many - fits > 1:
+        steps = math.ceil((fits + too_many) / 2)
+        fits, too_many = (steps, too_many) if measure(steps).p99_ms <= deadline_ms else (fits, steps)
+    return fits, measure(fits)
+
+
+@torch.inference_mode()
+def fit_deadline(loaded: LoadedPolicy, precision: str, deadline_ms: float, seconds: float) -> Fit:
+    """Time whole ticks, processors included, in which the solver takes every step that it may."""
+    policy, config = loaded.policy, loaded.policy.config
+    frame: dict = {key: torch.rand(1, *feature.shape) for key, feature in config.input_features.items()}
+    frame["task"] = (config.tasks or [""])[:1]
+    solver, max_steps = config.solver, config.num_inference_steps
+
+    def tick() -> torch.Tensor:
+        if policy.count_queued_actions():
+            policy.drop_queued_actions()
+        return loaded.postprocessor(policy.select_action(loaded.preprocessor(dict(frame))))
+
+    def measure(steps: int) -> Latency:
+        config.solver, config.num_inference_steps = "euler", steps
+        return time_calls(tick, seconds)
+
+    steps, latency = most_steps(measure, deadline_ms, max_steps)
+    config.solver, config.num_inference_steps = solver, max_steps
+    hz = 1000 / latency.p99_ms
+    return Fit(precision, steps, latency, hz, hz * config.n_action_steps)

@@ -1,0 +1,90 @@
+"""The whole policy as one traceable module: raw observations and noise in; actions, NFE and sigma out."""
+
+from typing import Any
+
+import torch
+from lerobot.processor import NormalizerProcessorStep, PolicyProcessorPipeline, UnnormalizerProcessorStep
+from torch import Tensor, nn
+
+from ..flow.solver import choose_step, per_row
+from ..networks import FlowModel
+from ..networks.encoder import TASK
+
+NOISE = "noise"
+OUTPUTS = ("actions", "nfe", "sigma")
+
+
+class WholePolicy(nn.Module):
+    """One robot, so no batch axis. Cameras are (n_obs_steps, H, W, C): uint8 in colour, else float32."""
+
+    def __init__(
+        self,
+        model: FlowModel,
+        preprocessor: PolicyProcessorPipeline,
+        postprocessor: PolicyProcessorPipeline,
+        eta: float,
+    ) -> None:
+        super().__init__()
+        self.model, self.eta = model, eta
+        self.normalizer = _only_step(preprocessor, NormalizerProcessorStep)
+        self.unnormalizer = _only_step(postprocessor, UnnormalizerProcessorStep)
+
+    def example_inputs(self) -> dict[str, Tensor]:
+        """Random inputs, with vectors in the range of the training data."""
+        config, inputs = self.model.config, {}
+        for key, blank in self.model.blank_history().items():
+            if key == TASK:
+                inputs[key] = torch.randint(len(config.tasks or []), ())
+            elif key in config.image_features and blank.shape[2] == 3:
+                inputs[key] = (
+                    torch.randint(256, blank[0].shape, dtype=torch.uint8).movedim(1, -1).contiguous()
+                )
+            else:
+                normalised = 0.5 * torch.randn_like(blank[0, :1]) + 0.01 * torch.randn_like(blank[0])
+                raw = self.normalizer._normalize_observation({key: normalised}, inverse=True)[key]
+                inputs[key] = raw.movedim(1, -1).contiguous() if key in config.image_features else raw
+        return inputs | {NOISE: torch.randn(self.model.chunk_shape)}
+
+    def as_lerobot_batch(self, inputs: dict[str, Tensor]) -> dict[str, Any]:
+        config = self.model.config
+        batch = {key: inputs[key].unsqueeze(0) for key in config.vector_features}
+        for key in config.image_features:
+            frames = inputs[key].movedim(-1, 1).unsqueeze(0)
+            batch[key] = frames.float() / 255 if frames.dtype == torch.uint8 else frames
+        return batch
+
+    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        model, max_steps = self.model, self.model.config.num_inference_steps
+        history = self.normalizer._normalize_observation(self.as_lerobot_batch(inputs), inverse=False)
+        if TASK in inputs:
+            history[TASK] = inputs[TASK].view(1, 1)
+        cond = model.encoder(history)
+
+        def step(z: Tensor, t: Tensor, nfe: Tensor, first_sigma: Tensor, done: Tensor) -> tuple[Tensor, ...]:
+            velocity, sigma = model.field(z, t, cond)
+            size, done = choose_step(sigma, t, self.eta, max_steps, is_last=nfe + 1 >= max_steps)
+            z = (z + per_row(size, z) * velocity).contiguous()
+            return z, t + size, nfe + 1, torch.where(nfe == 0, sigma, first_sigma), done
+
+        start = (
+            torch.zeros(1),
+            torch.zeros(1, dtype=torch.long),
+            torch.zeros(1),
+            torch.zeros(1, dtype=torch.bool),
+        )
+        z, _, nfe, sigma, _ = torch.while_loop(
+            lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
+        )
+        actions = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)
+        return actions[0], nfe[0], sigma[0]
+
+
+def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:
+    """The one step that changes values. A step that the export would leave out is an error."""
+    harmless = ("RenameObservationsProcessorStep", "AddBatchDimensionProcessorStep", "DeviceProcessorStep")
+    steps = [step for step in pipeline.steps if type(step).__name__ not in harmless]
+    if [type(step) for step in steps] != [kind]:
+        raise ValueError(
+            f"Only AdaFlow's own processors can be exported, not {[type(s).__name__ for s in steps]}."
+        )
+    return steps[0]

@@ -1,0 +1,36 @@
+import json
+
+import pytest
+from builders import SHIPPED, trained_policy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lerobot_adaflow.cli import main
+from lerobot_adaflow.evaluation.benchmark import DDIM, FLOOR, ONE_STEP
+from lerobot_adaflow.evaluation.deadline import most_steps
+from lerobot_adaflow.evaluation.timing import Latency
+
+
+def test_both_policies_run_on_one_network(tmp_path, capsys):
+    trained_policy(backbone="unet", down_dims=(64, 128)).save_pretrained(tmp_path / "policy")
+    flags = ["--seconds=0", "--batch_sizes=[1,3]", "--cases", "adaflow", "ddim"]
+    main(["bench", f"--policy.path={tmp_path / 'policy'}", *flags, f"--output_dir={tmp_path / 'out'}"])
+    results = json.loads((tmp_path / "out" / "bench.json").read_text())["results"]
+    rows = {(row["name"], row["batch_size"]): row for row in results}
+    assert {(ONE_STEP, 3), (FLOOR, 1)} <= rows.keys() and rows[ONE_STEP, 1]["error_against_eager"] < 1e-4
+    head = (128 + 1) * 512 + 2 * 513 * 512 + 513
+    whitened_inputs = 10 * 2 * (4 * 64 + 4 * 128)  # each is a column of every FiLM layer
+    assert rows[DDIM, 1]["parameters"] == rows[ONE_STEP, 1]["parameters"] - head - whitened_inputs
+    assert "vs DDIM-10" in capsys.readouterr().out
+
+
+@given(deadline=st.integers(1, 150), max_steps=st.integers(1, 20))
+def test_the_search_finds_the_most_steps_that_fit(deadline, max_steps):
+    steps, latency = most_steps(lambda n: Latency(0, 5 + 10 * n, 1), deadline, max_steps)
+    assert steps == min(max(0, (deadline - 5) // 10), max_steps) and latency.p99_ms == 5 + 10 * max(steps, 1)
+
+
+@pytest.mark.parametrize(("deadline", "advice"), [(1e9, "num_inference_steps=10"), (1e-9, "Even one step")])
+def test_a_deadline_gives_advice(deadline, advice, capsys):
+    main(["bench", f"--policy.path={SHIPPED}", f"--deadline_ms={deadline}", "--seconds=0"])
+    assert advice in capsys.readouterr().out

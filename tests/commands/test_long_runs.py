@@ -1,0 +1,83 @@
+"""Resuming, two processes, FSDP's units and mixed precision."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from accelerate.utils.dataclasses import get_module_class_from_name
+from builders import free_port, make_config, run_command, train_flags, train_here
+from safetensors.torch import load_file
+
+from lerobot_adaflow import AdaFlowPolicy
+
+TINY = ["--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.scheduler_warmup_steps=5"]
+SAVE_EACH_RANK = """
+import os, sys
+from lerobot.scripts import lerobot_train
+from safetensors.torch import save_file
+from torch.nn.modules.module import register_module_forward_hook
+
+policies = set()
+register_module_forward_hook(lambda m, *_: policies.add(m) if type(m).__name__ == "AdaFlowPolicy" else None)
+lerobot_train.main()
+save_file(policies.pop().state_dict(), f"rank{os.environ['RANK']}.safetensors")
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset, tmp_path):
+    def flags(name):
+        return [
+            *TINY,
+            *train_flags(errands_dataset, tmp_path / name, 200),
+            "--ema.type=power",
+            "--save_freq=50",
+        ]
+
+    last = tmp_path / "killed" / "checkpoints" / "last"
+    process = subprocess.Popen([Path(sys.executable).with_name("lerobot-train"), *flags("killed")])
+    while process.poll() is None and not last.exists():
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() != 0 and last.resolve().name != "000200"
+
+    run_command("lerobot-train", f"--config_path={last}/pretrained_model/train_config.json", "--resume=true")
+    whole = train_here(*flags("whole")).parent
+    for model in ("pretrained_model", "pretrained_model_ema"):
+        resumed, expected = (load_file(run / model / "model.safetensors") for run in (last, whole))
+        torch.testing.assert_close(resumed, expected, atol=0, rtol=0)
+
+
+def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, tmp_path):
+    (tmp_path / "train.py").write_text(SAVE_EACH_RANK)
+    loopback = ["--master_addr=127.0.0.1", "--local_addr=127.0.0.1", f"--master_port={free_port()}"]
+    run_command(
+        *("torchrun", "--nproc_per_node=2", *loopback, "train.py"),
+        *(*TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11)),
+        cwd=tmp_path,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        timeout=300,
+    )
+    first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert first["model.encoder.whitener.moments.count"] == 2 * 11 * 8
+
+
+@pytest.mark.parametrize("backbone", ["mlp", "unet"])
+def test_accelerate_finds_every_fsdp_unit_and_they_hold_every_weight(backbone):
+    policy = AdaFlowPolicy(make_config(backbone=backbone))
+    units = tuple(get_module_class_from_name(policy, name) for name in AdaFlowPolicy._fsdp_wrap_modules)
+    wrapped = {p for module in policy.modules() if isinstance(module, units) for p in module.parameters()}
+    assert wrapped == set(policy.parameters())
+
+
+def test_bf16_trains_without_nan(camera_dataset, tmp_path):
+    network = ["--policy.backbone=unet", "--policy.down_dims=[8,16]", "--policy.vision_backbone=compact"]
+    flags = [*TINY, *network, *train_flags(camera_dataset, tmp_path / "run", 12), "--log_freq=4"]
+    log = run_command("lerobot-train", *flags, "--accelerator.mixed_precision=bf16")
+    weights = load_file(tmp_path / "run/checkpoints/last/pretrained_model/model.safetensors")
+    assert "velocity_loss:" in log and ":nan" not in log
+    assert all(value.isfinite().all() for value in weights.values())

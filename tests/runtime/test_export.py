@@ -1,0 +1,104 @@
+import re
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from builders import FEATURES, IMAGE, REPO, SHIPPED, STATE, load, make_batch, make_config, run_command, train
+from lerobot.configs import FeatureType, PolicyFeature
+
+from lerobot_adaflow import AdaFlowPolicy, make_adaflow_pre_post_processors
+from lerobot_adaflow.cli import main
+from lerobot_adaflow.runtime import onnx_export
+from lerobot_adaflow.runtime.adaflow_onnx import OnnxPolicy
+
+DEPTH = "observation.images.depth"
+WITHOUT_TORCH = """
+import runpy, sys
+sys.modules.update(torch=None, lerobot=None, lerobot_adaflow=None)
+sys.argv.pop(0)
+runpy.run_path(sys.argv[0])
+"""
+
+
+@pytest.fixture(scope="module")
+def shipped_export(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("export")
+    main(["export", f"--policy.path={SHIPPED}", "--policy.eta=1", f"--output_dir={folder}"])
+    return folder
+
+
+def assert_same_ticks(loaded, folder, frames, unit):
+    """Returns each tick's NFE."""
+    exported, counts = OnnxPolicy(folder), []
+    for frame in frames:
+        batch = {key: torch.tensor(value).float() for key, value in frame.items() if key != "task"}
+        for key in loaded.policy.config.image_features:
+            batch[key] = batch[key].movedim(-1, 0) / (255 if frame[key].dtype == np.uint8 else 1)
+        noise = torch.randn(1, *loaded.policy.model.chunk_shape)
+        batch = loaded.preprocessor(batch | {"task": frame.get("task", "")})
+        expected = loaded.postprocessor(loaded.policy.select_action(batch, noise))[0]
+        np.testing.assert_allclose(
+            exported.select_action(frame, noise[0].numpy()), expected, atol=1e-4 * unit
+        )
+        assert exported.last_plan.nfe == loaded.policy.last_sample.nfe
+        assert exported.last_plan.sigma == pytest.approx(loaded.policy.last_sample.sigma.item(), rel=1e-3)
+        counts.append(exported.last_plan.nfe)
+    return counts
+
+
+def test_history_ensembling_and_adaptive_steps_are_the_policys(shipped_export):
+    env = gym.make("gym_pusht:gym_pusht/PushT-v0", obs_type="environment_state_agent_pos")
+    env.reset(seed=0)
+    seen = [env.step(np.array([200.0 + 5 * tick, 300]))[0] for tick in range(30)]
+    frames = [{STATE: o["agent_pos"], "observation.environment_state": o["environment_state"]} for o in seen]
+    assert len(set(assert_same_ticks(load(SHIPPED, "--eta=1"), shipped_export, frames, unit=250))) > 1
+
+
+@pytest.mark.parametrize(("backbone", "encoder"), [("unet", "resnet18"), ("mlp", "compact")])
+def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
+    inputs = {key: FEATURES[key] for key in (STATE, IMAGE)}
+    inputs |= {DEPTH: PolicyFeature(FeatureType.VISUAL, (1, 50, 38))} if encoder == "compact" else {}
+    settings = {"max_image_size": 36, "crop_ratio": 0.9, "chunk_size": 7, "eta": 1.5, "tasks": ["a", "b"]}
+    config = make_config(input_features=inputs, backbone=backbone, vision_backbone=encoder, **settings)
+    policy = train(AdaFlowPolicy(config), batches=lambda: make_batch(config) | {"task": "a"})
+    stats = dict.fromkeys((STATE, "action"), {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])})
+    stats |= dict.fromkeys((IMAGE, DEPTH), {"mean": np.full((3, 1, 1), 0.4), "std": np.full((3, 1, 1), 0.3)})
+    for part in (policy, *make_adaflow_pre_post_processors(config, stats)):
+        part.save_pretrained(tmp_path / "policy")
+    main(["export", f"--policy.path={tmp_path}/policy", f"--output_dir={tmp_path}/export"])
+
+    random = np.random.default_rng(0)
+    frames = [
+        {STATE: random.random(2), IMAGE: random.integers(0, 256, (40, 40, 3), np.uint8), "task": "b"}
+        | ({DEPTH: random.random((50, 38, 1))} if DEPTH in inputs else {})
+        for _ in range(6)
+    ]
+    assert min(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) > 1
+    exported = OnnxPolicy(tmp_path / "export")
+    for change, complaint in (
+        ({"task": "c"}, "Unknown task 'c'"),
+        ({STATE: [0, np.nan]}, "NaN"),
+        ({IMAGE: frames[0][IMAGE] / 255}, "must be uint8"),
+    ):
+        with pytest.raises(ValueError, match=complaint):
+            exported.select_action(frames[0] | change)
+
+
+def test_the_example_pushes_the_block_without_torch(shipped_export):
+    output = run_command(
+        "python", "-c", WITHOUT_TORCH, REPO / "examples" / "run_export.py", shipped_export, 8
+    )
+    assert int(re.search(r"(\d+) of 8 episodes", output)[1]) >= 3
+
+
+def test_an_export_that_differs_is_not_written(checkpoint, tmp_path, monkeypatch):
+    forward = onnx_export.WholePolicy.forward
+    monkeypatch.setattr(
+        onnx_export.WholePolicy,
+        "forward",
+        lambda self, inputs: forward(self, inputs | {STATE: inputs[STATE] + 5}),
+    )
+    with pytest.raises(SystemExit, match="differs from torch"):
+        main(["export", f"--policy.path={checkpoint}", f"--output_dir={tmp_path}/export"])
+    assert list(tmp_path.iterdir()) == []
