@@ -39,15 +39,18 @@ class MazeEnvConfig(EnvConfig):
     task: str | None = "rings"
     fps: int = 10
     episode_length: int = 150
+    goal: str | None = None  # pins a named goal, for lerobot-rollout, which takes its task from --task
 
     def __post_init__(self) -> None:
         if self.task not in LAYOUTS:
             raise ValueError(f"Unknown maze {self.task!r}. Set --env.task to one of: {', '.join(LAYOUTS)}.")
+        if self.goal not in (None, *(names := LAYOUTS[self.task].goal_names.values())):
+            raise ValueError(f"{self.task} has the named goals {list(names)}, and not {self.goal!r}.")
 
     @property
     def gym_kwargs(self) -> dict[str, Any]:
         # Not max_episode_steps: Gymnasium's wrapper for it would hide each episode's task from LeRobot.
-        return {"layout": self.task, "episode_length": self.episode_length}
+        return {"layout": self.task, "episode_length": self.episode_length, "goal": self.goal}
 
     def sim_settings(self) -> dict[str, Any]:
         names = dict.fromkeys(("state_names", "action_names"), ("ball.x", "ball.y"))

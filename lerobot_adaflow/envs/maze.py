@@ -26,7 +26,7 @@ class MazeEnv(gym.Env):
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array"], "render_fps": 10}  # type: ignore[misc]
 
-    def __init__(self, layout: str, episode_length: int = 150) -> None:
+    def __init__(self, layout: str, episode_length: int = 150, goal: str | None = None) -> None:
         self._max_episode_steps, self._ticks = episode_length, 0
         self.layout = LAYOUTS[layout]
         walls = self.layout.grid == "#"
@@ -40,7 +40,8 @@ class MazeEnv(gym.Env):
         keys = ["agent_pos"] if self.layout.goal_names else ["agent_pos", "environment_state"]
         picture = spaces.Box(0, 255, self._background.shape, np.uint8)
         self.observation_space = spaces.Dict({"pixels": picture} | dict.fromkeys(keys, self.action_space))
-        self.trip = self.layout.trips[0]
+        self._trips = [t for t in self.layout.trips if goal in (None, self.layout.goal_names.get(t[1]))]
+        self.trip = self._trips[0]
 
     @property
     def task_description(self) -> str:
@@ -50,7 +51,7 @@ class MazeEnv(gym.Env):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[dict[str, np.ndarray], dict]:
         super().reset(seed=seed)
         self._ticks = 0
-        self.trip = self.layout.trips[self.np_random.integers(len(self.layout.trips))]
+        self.trip = self._trips[self.np_random.integers(len(self._trips))]
         cells = dict(zip(("reset_cell", "goal_cell"), self.trip, strict=True))
         self._maze.reset(seed=int(self.np_random.integers(2**31)), options=cells)
         return self._observe(), {"is_success": False}

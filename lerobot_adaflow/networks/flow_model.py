@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # Training batches between two adjustments of eta. Each costs about a third of a batch.
 _BUDGET_INTERVAL = 10
+_LATEST_CHUNK_TIME = 0.95
 
 
 class Losses(NamedTuple):
@@ -103,6 +104,10 @@ class FlowModel(nn.Module):
         # The share of draws at exactly t = 0 trains the one evaluation that most chunks get.
         t = torch.rand(len(chunk), device=chunk.device) - config.one_step_share
         t = t.clamp(min=0) / (1 - config.one_step_share)
+        error_scale = torch.ones_like(t)
+        if self.backbone.predicts_chunk:  # its velocity's error is the chunk's over 1 - t, which has no bound
+            t = t * _LATEST_CHUNK_TIME
+            error_scale = 1 - t
         x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
 
         velocity, features = self.backbone(x_t, t, cond)
@@ -110,7 +115,7 @@ class FlowModel(nn.Module):
         residual = target - velocity.float()
         step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
         per_draw = (
-            velocity_loss(residual, valid * step_weights, config.huber_delta),
+            velocity_loss(residual * error_scale.view(-1, 1, 1), valid * step_weights, config.huber_delta),
             variance_loss(residual, log_sigma, valid),
             log_sigma.exp(),
         )

@@ -28,6 +28,9 @@ class Backbone(nn.Module):
     At t = 0 that velocity is `-x_t` and the network's view of `x_t` is scaled to nothing, so one step
     cancels the noise exactly. A plain network would have to learn that, and what it missed would shake
     the robot.
+
+    A chunk too wide to pass through the hidden layer would keep its noise on later steps too. For such
+    chunks the network predicts the clean chunk, and the velocity points straight at it.
     """
 
     variance_head_dim = 64
@@ -36,6 +39,7 @@ class Backbone(nn.Module):
     def __init__(self, chunk_dim: int, cond_dim: int, dim: int, blocks: int, dropout: float) -> None:
         super().__init__()
         self.feature_dim = dim
+        self.predicts_chunk = 2 * chunk_dim > dim
         self.register_buffer("frequencies", torch.tensor(_TIME_FREQUENCIES), persistent=False)
         self.embed = nn.Linear(cond_dim + chunk_dim + 2 * len(_TIME_FREQUENCIES), dim)
         self.blocks = nn.Sequential(*(GatedBlock(dim, dropout) for _ in range(blocks)))
@@ -50,5 +54,7 @@ class Backbone(nn.Module):
         phases = t * self.frequencies
         inputs = torch.cat([cond, x * (t / variance.sqrt()), phases.sin(), phases.cos() - 1], dim=1)
         features = self.norm(self.blocks(self.embed(inputs)))
+        if self.predicts_chunk:
+            return ((self.output(features) - x) / (1 - t)).view(x_t.shape), features
         gaussian_velocity = x * ((_PRIOR_VARIANCE * t - (1 - t)) / variance)
         return (gaussian_velocity + self.output(features)).view(x_t.shape), features

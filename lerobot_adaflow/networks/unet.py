@@ -18,6 +18,7 @@ _DIFFUSION_STEPS = 100
 
 class Backbone(DiffusionConditionalUnet1d):
     variance_head_dim = 512
+    predicts_chunk = False
 
     def __init__(self, config: AdaFlowConfig, cond_dim: int) -> None:
         super().__init__(config, cond_dim)
