@@ -8,16 +8,13 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test install
 
 demo: install
-	SDL_VIDEODRIVER=dummy $(BIN)/lerobot-eval --policy.path=examples/pretrained/pusht_keypoints \
-		--env.type=pusht_keypoints --env.visualization_width=384 --env.visualization_height=384 \
-		--eval.n_episodes=10 --eval.batch_size=10 --eval.use_async_envs=false --output_dir=outputs/demo
-	@echo "Videos are in outputs/demo/videos, and the numbers in outputs/demo/eval_info.json."
+	$(BIN)/lerobot-adaflow demo
 
 test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 install: .venv/.installed
 

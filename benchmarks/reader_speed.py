@@ -1,4 +1,4 @@
-"""Samples a second from copies of one dataset, in shuffled, collated batches as `lerobot-train` asks for them.
+"""Samples a second from copies of one dataset, in shuffled batches as `lerobot-train` asks for them.
 
 python benchmarks/reader_speed.py <stock dataset> <copy> [<copy> ...]
 """

@@ -61,6 +61,8 @@ _DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
 class AdaFlowConfig(PreTrainedConfig):
     """A rectified-flow policy that sizes its solver steps from its own predicted variance."""
 
+    tags: list[str] | None = None
+
     # Inputs and outputs.
     n_obs_steps: int = 2
     chunk_size: int = 16

@@ -126,3 +126,10 @@ def test_training_finds_the_eta_for_the_budget(action_dim, chunk_size, batch_siz
 def test_an_epoch_can_end_on_a_lone_frame():
     policy = AdaFlowPolicy(make_config((STATE, IMAGE), n_obs_steps=1))
     assert policy(make_batch(policy.config, size=1))[0].isfinite()
+
+
+def test_a_chunk_wider_than_the_mlp_sheds_its_noise_on_every_step():
+    policy = AdaFlowPolicy(make_config(chunk_size=40, solver="euler", use_relative_actions=False))
+    batch = make_batch(policy.config, 16) | {"action": torch.full((16, 40, 2), 0.5)}
+    actions = train(policy, 150, lambda: batch).predict_action_chunk(batch)
+    assert (actions - 0.5).abs().max() < 0.15

@@ -18,7 +18,7 @@ policy:
     STATE: MIN_MAX
     ENV: MIN_MAX
     ACTION: MIN_MAX
-steps: 1800
+steps: 1200
 batch_size: 32
 num_workers: 0
 log_freq: 200

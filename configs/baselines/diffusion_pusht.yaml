@@ -11,10 +11,11 @@ policy:
   diffusion_step_embed_dim: 64
   resize_shape: [48, 48]
   pretrained_backbone_weights: null
+  prediction_type: sample
   optimizer_lr: 1.0e-3
   scheduler_warmup_steps: 100
 # No EMA: LeRobot averages weights but not batch-norm statistics, and the encoder needs them to match.
-steps: 2000
+steps: 1250
 batch_size: 16
 num_workers: 0
 log_freq: 200

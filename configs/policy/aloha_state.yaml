@@ -10,7 +10,7 @@ policy:
   chunk_size: 32
   n_action_steps: 16
   relative_exclude_joints: [joint_6, joint_13] # the grippers
-steps: 5000
+steps: 3000
 batch_size: 128
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0

@@ -134,7 +134,8 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
     best = max(fits, key=lambda fit: fit.num_inference_steps)  # fp32 wins a tie
     if best.num_inference_steps:
         print(
-            f"Use --policy.num_inference_steps={best.num_inference_steps} --policy.inference_precision={best.precision}"
+            f"Use --policy.num_inference_steps={best.num_inference_steps} "
+            f"--policy.inference_precision={best.precision}"
         )
     else:
         print(

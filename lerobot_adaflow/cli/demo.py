@@ -57,12 +57,9 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 def _claim(folder: Path) -> Path:
     """An empty `folder`. An earlier demo in it is moved aside, and anything else is left alone."""
     if (folder / _MARKER).exists():
-        names = (
-            folder.resolve().with_name(f"{folder.resolve().name}.{number}") for number in itertools.count(1)
-        )
-        print(
-            f"Moved the earlier demo to {folder.resolve().rename(next(name for name in names if not name.exists()))}"
-        )
+        names = (Path(f"{folder.resolve()}.{number}") for number in itertools.count(1))
+        aside = next(name for name in names if not name.exists())
+        print(f"Moved the earlier demo to {folder.resolve().rename(aside)}")
     require_new(folder)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARKER).touch()

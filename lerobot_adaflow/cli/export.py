@@ -25,6 +25,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder)
         error, counts = check_parity(loaded.policy, loaded.preprocessor, whole, folder)
     print(
-        f"On {len(counts)} random inputs it is within {error:.1e} of torch, with equal NFE ({min(counts)} to {max(counts)})."
+        f"On {len(counts)} random inputs it is within {error:.1e} of torch, with equal NFE "
+        f"({min(counts)} to {max(counts)})."
     )
     print(f"Wrote {args.output_dir}. Run it with OnnxPolicy from the adaflow_onnx.py there.")

@@ -46,7 +46,7 @@ def demonstrate_transfer(env: Any, random: np.random.Generator) -> Iterator[np.n
 
 
 def _joints(ahead: float, aside: float, height: float, pitch: float, roll: float, grip: float) -> list[float]:
-    """The joints that put the fingertips at a point in the base's frame, with the hand `pitch` below level."""
+    """The joints that put the fingertips at a point in the base's frame, the hand `pitch` below level."""
     out = math.hypot(ahead, aside) - _HAND * math.cos(pitch)
     up = height + _HAND * math.sin(pitch) - _SHOULDER_HEIGHT
     upper, span = math.hypot(*_UPPER_ARM), math.hypot(out, up)

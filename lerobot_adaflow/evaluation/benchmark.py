@@ -129,7 +129,8 @@ def _adaflow(config: AdaFlowConfig, batch_sizes: list[int], int8: bool, seconds:
 def _export(config: AdaFlowConfig, folder: Path, seconds: float) -> list[Measurement]:
     from ..runtime.onnx_export import export_policy
 
-    config = replace(config, num_inference_steps=1, n_action_steps=1, device="cpu")
+    config = replace(config, num_inference_steps=1, n_action_steps=1)
+    config.device = "cpu"
     export_policy(_build(config), *make_adaflow_pre_post_processors(config), folder)
     return []
 

@@ -47,7 +47,7 @@ def open_dataset(
     meta = load_dataset_metadata(repo_id, root=root)
     if unknown := [episode for episode in episodes or [] if not 0 <= episode < meta.total_episodes]:
         raise ValueError(f"The dataset has episodes 0 to {meta.total_episodes - 1}, and not {unknown}.")
-    renamed = next((step.rename_map for step in loaded.preprocessor.steps if hasattr(step, "rename_map")), {})
+    renamed = next((s.rename_map for s in loaded.preprocessor.steps if hasattr(s, "rename_map")), None)
     windows = resolve_delta_timestamps(loaded.policy.config, meta, renamed)
     return LeRobotDataset(repo_id, root, episodes, delta_timestamps=windows)
 

@@ -50,7 +50,7 @@ def _success_plot(results: list[Result]) -> str:
     """Success against NFE, as a data URI."""
     figure = Figure(figsize=(9, max(4, 0.25 * len(results))), layout="constrained")
     axes = figure.subplots()
-    points = [
+    points: list[Any] = [
         axes.errorbar(
             result.mean_nfe,
             result.success,

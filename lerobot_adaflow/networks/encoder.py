@@ -22,7 +22,7 @@ _TASK_DIM = 32
 
 
 class ObservationEncoder(nn.Module):
-    """Lays each frame out as LeRobot's diffusion policy does, then appends the whitened history and the task."""
+    """Each frame as LeRobot's diffusion policy lays it out, then the whitened history and the task."""
 
     def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
         super().__init__()

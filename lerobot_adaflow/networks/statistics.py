@@ -42,7 +42,7 @@ class RunningMoments(nn.Module):
 
         seen = int(self.count)
         total = seen + added
-        shift = first / total
+        shift = torch.div(first, total)
         self.covariance.copy_((self.covariance.cpu().double() * seen + second) / total - shift.outer(shift))
         self.mean.add_(shift.to(self.mean.dtype).to(self.mean.device))
         self.count.fill_(total)

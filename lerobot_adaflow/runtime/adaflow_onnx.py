@@ -1,4 +1,4 @@
-"""Runs an exported AdaFlow policy with NumPy and ONNX Runtime alone. Each export holds a copy of this file."""
+"""Runs an exported AdaFlow policy with NumPy and ONNX Runtime alone. Each export holds a copy."""
 
 import difflib
 import json

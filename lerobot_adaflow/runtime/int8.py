@@ -2,6 +2,7 @@
 
 import platform
 import warnings
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -57,7 +58,7 @@ def quantize_convolutions(model: nn.Module) -> None:
         )
     try:
         for name in names:
-            model.set_submodule(name, Int8Convolution(model.get_submodule(name)))
+            model.set_submodule(name, Int8Convolution(cast(_Convolution, model.get_submodule(name))))
     except (AttributeError, RuntimeError) as error:
         raise ValueError(
             f"This torch has no int8 kernel here ({error}). Use inference_precision=fp32."

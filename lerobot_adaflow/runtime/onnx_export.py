@@ -72,7 +72,7 @@ def check_parity(
         counts.append(int(nfe))
         if not errors[-1] <= TOLERANCE or nfe != expected.nfe.item():
             raise ValueError(
-                f"The export differs from torch by {errors[-1]:.1e}, with NFE {nfe} against {expected.nfe.item()}, "
-                "so nothing was written. Upgrade onnxscript and onnxruntime, and report it if that doesn't help."
+                f"The export differs from torch by {errors[-1]:.1e}, with NFE {nfe} against "
+                f"{expected.nfe.item()}, so nothing was written. Upgrade onnxscript and onnxruntime."
             )
     return max(errors), counts

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -92,6 +93,6 @@ def test_the_camera_recipe_trains_and_runs_in_the_stock_simulator(tmp_path):
             "--eval.batch_size=1",
             f"--output_dir={tmp_path}/eval",
         ),
-        env={"MUJOCO_GL": "egl"} | dict(os.environ),
+        env=({"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}) | dict(os.environ),
     )
     assert json.loads((tmp_path / "eval" / "eval_info.json").read_text())["overall"]["n_episodes"] == 1

@@ -62,8 +62,10 @@ def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
     settings = {"max_image_size": 36, "crop_ratio": 0.9, "chunk_size": 7, "eta": 1.5, "tasks": ["a", "b"]}
     config = make_config(input_features=inputs, backbone=backbone, vision_backbone=encoder, **settings)
     policy = train(AdaFlowPolicy(config), batches=lambda: make_batch(config) | {"task": "a"})
-    stats = dict.fromkeys((STATE, "action"), {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])})
-    stats |= dict.fromkeys((IMAGE, DEPTH), {"mean": np.full((3, 1, 1), 0.4), "std": np.full((3, 1, 1), 0.3)})
+    stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
+    stats |= {
+        key: {"mean": np.full((3, 1, 1), 0.4), "std": np.full((3, 1, 1), 0.3)} for key in (IMAGE, DEPTH)
+    }
     for part in (policy, *make_adaflow_pre_post_processors(config, stats)):
         part.save_pretrained(tmp_path / "policy")
     main(["export", f"--policy.path={tmp_path}/policy", f"--output_dir={tmp_path}/export"])
