@@ -203,8 +203,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         self._frames.append(frame)
 
     def _plan(self, history: dict[str, Tensor], noise: Tensor | None, prefix: Prefix | None = None) -> Sample:
-        with self._kernels():
-            cond = self.model.encoder(history)
+        cond = self.model.encoder(history)
         shape = (len(cond), *self.model.chunk_shape)
         if noise is None:
             noise = torch.randn(shape, device=cond.device)
@@ -224,15 +223,15 @@ class AdaFlowPolicy(PreTrainedPolicy):
         return self.last_sample
 
     def _kernels(self) -> AbstractContextManager[Any]:
-        # Rerouting costs a little on every operation, which a small network would notice.
-        is_large = self.config.backbone == "unet" or any(True for _ in self.model.encoder.resnet_parameters())
-        return tuned_kernels(self, self.model.velocity_updates) if is_large else nullcontext()
+        # Rerouting costs a little on every operation, which only fp32 convolutions earn back.
+        applies = self.config.backbone == "unet" and self.config.inference_precision == "fp32"
+        return tuned_kernels(self, self.model.velocity_updates) if applies else nullcontext()
 
     @torch.no_grad()
     def _warm_up(self) -> None:
         """Pay for allocation and kernel selection now, and not on the robot's first tick."""
+        cond = self.model.encoder(self.model.blank_history())
         with self._kernels():
-            cond = self.model.encoder(self.model.blank_history())
             self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)
 
     def _eta(self) -> float:

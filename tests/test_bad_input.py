@@ -29,6 +29,8 @@ from lerobot_adaflow import AdaFlowPolicy
         {"crop_shape": (64, 64), "inputs": (IMAGE,)},
         {"use_relative_actions": True, "inputs": (ENV,)},
         {"scene_shift": 0.1, "inputs": (STATE, IMAGE)},
+        {"vision_backbone": "resnet18", "resize_shape": (32, 32), "inputs": (IMAGE,)},
+        {"tasks": ["a", "a"]},
         {"format_version": 99},
     ],
     ids=str,

@@ -117,6 +117,7 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
     except ValueError as reason:
         print(f"int8 is left out: {reason}")
     else:
+        config.inference_precision = "int8"
         fits.append(fit_deadline(loaded, "int8", args.deadline_ms, args.seconds))
 
     rows = [

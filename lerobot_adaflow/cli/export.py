@@ -1,6 +1,6 @@
 """Write the whole policy as one ONNX model, with a runner that needs only NumPy and ONNX Runtime.
 
-Other --policy.* flags, such as --policy.eta, change what is exported.
+Other --policy.* flags, such as --policy.eta or --policy.inference_precision=int8, change what is exported.
 """
 
 import argparse
@@ -18,14 +18,14 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     from ..runtime.onnx_export import check_parity, export_policy  # --help works without ONNX
 
     config = load_config(args.path, [*overrides["policy"], "--device=cpu"])
-    if getattr(config, "inference_precision", "fp32") != "fp32":
-        raise ValueError("An export is in fp32. Leave out --policy.inference_precision.")
+    # The export rounds the weights itself, and is checked against the exact ones.
+    int8 = getattr(config, "inference_precision", None) == "int8"
+    config.inference_precision = "fp32"
     loaded = load_adaflow(config)
     with new_directory(args.output_dir) as folder:
-        whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder)
-        error, counts = check_parity(loaded.policy, loaded.preprocessor, whole, folder)
+        whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder, int8)
+        error, counts = check_parity(loaded.policy, loaded.preprocessor, whole, folder, int8)
     print(
-        f"On {len(counts)} random inputs it is within {error:.1e} of torch, with equal NFE "
-        f"({min(counts)} to {max(counts)})."
+        f"On {len(counts)} random inputs, at NFE {min(counts)} to {max(counts)}, it is within {error:.1e} of torch."
     )
     print(f"Wrote {args.output_dir}. Run it with OnnxPolicy from the adaflow_onnx.py there.")

@@ -24,7 +24,7 @@ from .timing import Latency, time_calls
 
 ONE_STEP, FLOOR = "AdaFlow, 1 step", "floor: read the fp32 weights once"
 DDIM, DDPM = "diffusion, DDIM-10", "diffusion, DDPM-100"
-CASES = ("adaflow", "int8", "onnx", "act", "ddim", "compiled", "ddpm")
+CASES = ("adaflow", "int8", "onnx", "onnx_int8", "act", "ddim", "compiled", "ddpm")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,11 @@ def benchmark(
         jobs: dict[str, list[Callable[[float], list[Measurement]]]] = {
             "adaflow": [partial(_adaflow, config, batch_sizes, False)],
             "int8": [partial(_adaflow, config, batch_sizes, True)],
-            "onnx": [partial(_export, config, Path(folder)), partial(_onnx, Path(folder))],
+            "onnx": [partial(_export, config, Path(folder), False), partial(_onnx, Path(folder), "")],
+            "onnx_int8": [
+                partial(_export, config, Path(folder), True),
+                partial(_onnx, Path(folder), ", int8"),
+            ],
             "act": [partial(_baseline, "ACT", ACTConfig(chunk_size=config.chunk_size, **shared))],
             "ddim": [partial(_baseline, DDIM, ddim)],
             "compiled": [partial(_baseline, f"{DDIM}, compile_model", replace(ddim, compile_model=True))],
@@ -107,6 +111,7 @@ def _adaflow(config: AdaFlowConfig, batch_sizes: list[int], int8: bool, seconds:
     parameters, suffix = _count_parameters(policy), ", int8" if int8 else ""
     if int8:
         quantize_convolutions(policy.model)
+        policy.config.inference_precision = "int8"
     first = Measurement(
         ONE_STEP + suffix, _time_chunks(policy, seconds), 1, parameters, *_memory_mb(config.device)
     )
@@ -126,21 +131,21 @@ def _adaflow(config: AdaFlowConfig, batch_sizes: list[int], int8: bool, seconds:
     return rows
 
 
-def _export(config: AdaFlowConfig, folder: Path, seconds: float) -> list[Measurement]:
+def _export(config: AdaFlowConfig, folder: Path, int8: bool, seconds: float) -> list[Measurement]:
     from ..runtime.onnx_export import export_policy
 
     config = replace(config, num_inference_steps=1, n_action_steps=1)
     config.device = "cpu"
-    export_policy(_build(config), *make_adaflow_pre_post_processors(config), folder)
+    export_policy(_build(config), *make_adaflow_pre_post_processors(config), folder, int8)
     return []
 
 
-def _onnx(folder: Path, seconds: float) -> list[Measurement]:
+def _onnx(folder: Path, suffix: str, seconds: float) -> list[Measurement]:
     from ..runtime.adaflow_onnx import OnnxPolicy
 
     policy = OnnxPolicy(folder, threads=torch.get_num_threads())
     latency = time_calls(lambda: policy.select_action(policy._blank_frame), seconds)
-    return [Measurement(f"{ONE_STEP}, ONNX Runtime", latency, 1, None, *_memory_mb("cpu"))]
+    return [Measurement(f"{ONE_STEP}, ONNX Runtime{suffix}", latency, 1, None, *_memory_mb("cpu"))]
 
 
 def _error_against_eager(policy: AdaFlowPolicy) -> float:

@@ -16,6 +16,8 @@ from torchvision import transforms
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
+_RESNET_STRIDE = 32
+
 
 def resized_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
     """The height and width of camera `key` before any crop."""
@@ -48,6 +50,11 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
 
     if config.vision_backbone == "compact":
         return CompactEncoder(settings, (channels, crop_height, crop_width))
+    if max(crop_height, crop_width) <= _RESNET_STRIDE:
+        raise ValueError(
+            f"'{key}' is {crop_height} x {crop_width} after resize and crop, which a ResNet reduces to one "
+            "point. Use larger frames, or --policy.vision_backbone=compact."
+        )
     if not download_weights:
         settings.pretrained_backbone_weights = None
     try:

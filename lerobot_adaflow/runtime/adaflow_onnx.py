@@ -29,6 +29,7 @@ class OnnxPolicy:
             raise ValueError(f"{folder} has a newer format. Run it with the adaflow_onnx.py that is in it.")
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
+        options.log_severity_level = 3  # not the notes on constants that it drops
         self.session = onnxruntime.InferenceSession(Path(folder, MODEL), options, ["CPUExecutionProvider"])
         blank = {i.name: np.zeros(i.shape, _DTYPES[i.type]) for i in self.session.get_inputs()}
         self.session.run(None, blank)  # the first run is slow

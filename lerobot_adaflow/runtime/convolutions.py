@@ -1,33 +1,72 @@
-"""Convolutions as one matrix product, for kernels that have only that."""
+"""Convolutions as one matrix product, for kernels that are quicker at that."""
 
+import itertools
 from collections.abc import Callable
 
+import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-# (N, K) windows -> (N, O) outputs
-Product = Callable[[Tensor], Tensor]
+Convolution = nn.Conv1d | nn.Conv2d | nn.ConvTranspose1d
 Sizes = tuple[int, ...]
 
 
-def convolve(
-    product: Product, x: Tensor, bias: Tensor | None, kernel: Sizes, stride: Sizes, padding: Sizes
-) -> Tensor:
-    """A 1D or 2D convolution. `product` multiplies by the weights flattened to (O, I * taps)."""
-    windows = F.pad(x, [side for pad in reversed(padding) for side in (pad, pad)])
-    for axis, (taps, step) in enumerate(zip(kernel, stride, strict=True), start=2):
-        windows = windows.unfold(axis, taps, step)
-    windows = windows.movedim(1, x.ndim - 1)  # (B, *positions, I, *taps)
-    positions = windows.shape[: x.ndim - 1]
-    out = product(windows.reshape(positions.numel(), -1).contiguous())
-    return (out if bias is None else out + bias).unflatten(0, positions).movedim(-1, 1).contiguous()
+class ProductConvolution(nn.Module):
+    """Stands in for a convolution. `make_product` turns (O, K) weights into a module from (N, K) to (N, O)."""
+
+    def __init__(self, layer: Convolution, make_product: Callable[[Tensor], nn.Module]) -> None:
+        super().__init__()
+        self.bias, self.transposed = layer.bias, layer.transposed
+        self.kernel, self.stride, self.padding = (
+            layer.kernel_size,
+            layer.stride,
+            tuple(map(int, layer.padding)),
+        )
+        weight = layer.weight.detach()
+        # Channels go last, so that gathering a window copies long runs.
+        self.product = make_product(
+            weight.flatten(1).T if layer.transposed else weight.movedim(1, -1).flatten(1)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.movedim(1, -1)
+        if self.transposed:
+            contributions = self.product(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+            return overlap_add(contributions, self.bias, self.kernel, self.stride, self.padding)
+        x = F.pad(x, [0, 0, *(side for pad in reversed(self.padding) for side in (pad, pad))])
+        along_axes = [
+            [slice(tap, size - taps + tap + 1, step) for tap in range(taps)]
+            for size, taps, step in zip(x.shape[1:-1], self.kernel, self.stride, strict=True)
+        ]
+        windows = torch.cat([x[:, *tap] for tap in itertools.product(*along_axes)], dim=-1)
+        out = self.product(windows.flatten(0, -2))
+        return (out if self.bias is None else out + self.bias).unflatten(0, windows.shape[:-1]).movedim(-1, 1)
 
 
-def convolve_transposed(
-    product: Product, x: Tensor, bias: Tensor | None, kernel: Sizes, stride: Sizes, padding: Sizes
+def overlap_add(
+    contributions: Tensor, bias: Tensor | None, kernel: Sizes, stride: Sizes, padding: Sizes
 ) -> Tensor:
-    """A transposed 1D convolution. `product` multiplies by the weights flattened to (I, O * taps)."""
-    length = (x.shape[2] - 1) * stride[0] + kernel[0] - 2 * padding[0]
-    contributions = product(x.transpose(1, 2).flatten(0, 1)).unflatten(0, (len(x), -1)).transpose(1, 2)
-    out = F.fold(contributions, (1, length), (1, *kernel), padding=(0, *padding), stride=(1, *stride))
+    """The (B, O, length) output of a transposed convolution, from each input's (B, T, O * taps) share."""
+    length = (contributions.shape[1] - 1) * stride[0] + kernel[0] - 2 * padding[0]
+    out = F.fold(
+        contributions.transpose(1, 2), (1, length), (1, *kernel), padding=(0, *padding), stride=(1, *stride)
+    )
     return out.squeeze(2) if bias is None else out.squeeze(2) + bias[:, None]
+
+
+def replace_convolutions(
+    model: nn.Module, make_product: Callable[[Tensor], nn.Module], least_weights: int
+) -> int:
+    """Replace the large convolutions one at a time, so that their weights are freed. Returns how many."""
+    replaced = 0
+    for name in [name for name, _ in model.named_modules()]:
+        layer = model.get_submodule(name)
+        # `nets` gives a spatial softmax's logits, where a rounding error would move the keypoints.
+        if (
+            isinstance(layer, Convolution)
+            and layer.weight.numel() >= least_weights
+            and not name.endswith("nets")
+        ):
+            model.set_submodule(name, ProductConvolution(layer, make_product))
+            replaced += 1
+    return replaced

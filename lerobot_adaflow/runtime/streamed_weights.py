@@ -15,12 +15,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .convolutions import Sizes, convolve, convolve_transposed
+from .convolutions import Sizes, overlap_add
 
 # Below this size the weights sit in the cache, and torch's own kernel has less overhead.
 MIN_STREAMED_WEIGHTS = 1 << 16
-# On larger feature maps arithmetic is the cost, and a direct convolution does it better.
-_MOST_IMAGE_POSITIONS = 128
 
 
 def tuned_kernels(module: nn.Module, x: Tensor) -> AbstractContextManager[Any]:
@@ -52,23 +50,23 @@ def _stream(weights: Tensor, columns: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(weights, columns, None, "none", [], "")
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, stride: Sizes, padding: Sizes) -> Tensor:
-    flat = weight.flatten(1)
-    return convolve(lambda windows: _stream(flat, windows).T, x, bias, weight.shape[2:], stride, padding)
+def _conv1d(x: Tensor, weight: Tensor, bias: Tensor | None, stride: Sizes, padding: Sizes) -> Tensor:
+    windows = F.pad(x, (padding[0], padding[0])).unfold(2, weight.shape[2], stride[0])  # (B, I, T, K)
+    columns = windows.transpose(1, 2).reshape(-1, weight[0].numel()).contiguous()
+    out = _stream(weight.flatten(1), columns).view(len(weight), len(x), -1).transpose(0, 1)
+    return (out if bias is None else out + bias[:, None]).contiguous()
 
 
-def _convolve_transposed(
+def _conv_transpose1d(
     x: Tensor, weight: Tensor, bias: Tensor | None, stride: Sizes, padding: Sizes
 ) -> Tensor:
-    flat = weight.flatten(1)
-    return convolve_transposed(lambda inputs: inputs @ flat, x, bias, weight.shape[2:], stride, padding)
+    return overlap_add(x.transpose(1, 2) @ weight.flatten(1), bias, weight.shape[2:], stride, padding)
 
 
 # Each kernel, and the trailing arguments (no dilation, one group, no output padding) that it assumes.
 _KERNELS: dict[Callable[..., Any], tuple[Callable[..., Tensor], tuple[Any, ...]]] = {
-    F.conv1d: (_convolve, ((1,), 1)),
-    F.conv2d: (_convolve, ((1, 1), 1)),
-    F.conv_transpose1d: (_convolve_transposed, ((0,), 1, (1,))),
+    F.conv1d: (_conv1d, ((1,), 1)),
+    F.conv_transpose1d: (_conv_transpose1d, ((0,), 1, (1,))),
 }
 
 
@@ -80,11 +78,10 @@ class _StreamedWeights(TorchFunctionMode):
     ) -> Any:
         if func in _KERNELS:
             kernel, plain_arguments = _KERNELS[func]
-            if args[5:] == plain_arguments and _worth_streaming(*args[:2]):
+            if args[5:] == plain_arguments and _worth_streaming(args[1]):
                 return kernel(*args[:5])
         return func(*args, **(kwargs or {}))
 
 
-def _worth_streaming(x: Tensor, weight: Tensor) -> bool:
-    few_positions = x.ndim == 3 or x[:, 0].numel() <= _MOST_IMAGE_POSITIONS
-    return weight.dtype == torch.float32 and weight.numel() >= MIN_STREAMED_WEIGHTS and few_positions
+def _worth_streaming(weight: Tensor) -> bool:
+    return weight.dtype == torch.float32 and weight.numel() >= MIN_STREAMED_WEIGHTS

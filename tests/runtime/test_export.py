@@ -59,8 +59,10 @@ def test_history_ensembling_and_adaptive_steps_are_the_policys(shipped_export):
 def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
     inputs = {key: FEATURES[key] for key in (STATE, IMAGE)}
     inputs |= {DEPTH: PolicyFeature(FeatureType.VISUAL, (1, 50, 38))} if encoder == "compact" else {}
-    settings = {"max_image_size": 36, "crop_ratio": 0.9, "chunk_size": 7, "eta": 1.5, "tasks": ["a", "b"]}
-    config = make_config(input_features=inputs, backbone=backbone, vision_backbone=encoder, **settings)
+    settings = {"max_image_size": 38, "crop_ratio": 0.9, "chunk_size": 7, "eta": 1.5, "tasks": ["a", "b"]}
+    config = make_config(
+        input_features=inputs, backbone=backbone, down_dims=(128, 128), vision_backbone=encoder, **settings
+    )
     policy = train(AdaFlowPolicy(config), batches=lambda: make_batch(config) | {"task": "a"})
     stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
     stats |= {
@@ -104,3 +106,22 @@ def test_an_export_that_differs_is_not_written(checkpoint, tmp_path, monkeypatch
     with pytest.raises(SystemExit, match="differs from torch"):
         main(["export", f"--policy.path={checkpoint}", f"--output_dir={tmp_path}/export"])
     assert list(tmp_path.iterdir()) == []
+
+
+def test_an_int8_export_is_close_and_smaller(tmp_path, capsys):
+    policy = train(AdaFlowPolicy(make_config(backbone="unet", down_dims=(256,), eta=1e9)))
+    for part in (policy, *make_adaflow_pre_post_processors(policy.config)):
+        part.save_pretrained(tmp_path / "policy")
+    main(
+        [
+            "export",
+            f"--policy.path={tmp_path}/policy",
+            "--policy.inference_precision=int8",
+            f"--output_dir={tmp_path}/export",
+        ]
+    )
+    assert 1e-4 < float(re.search(r"within (\S+) of torch", capsys.readouterr().out)[1]) < 0.1
+    sizes = [
+        sum(file.stat().st_size for file in (tmp_path / name).iterdir()) for name in ("export", "policy")
+    ]
+    assert sizes[0] < 0.7 * sizes[1]

@@ -4,7 +4,8 @@ from builders import IMAGE, STATE, load, make_batch, make_config, trained_policy
 from torch import nn
 
 from lerobot_adaflow import AdaFlowPolicy, make_adaflow_pre_post_processors
-from lerobot_adaflow.runtime.int8 import Int8Convolution
+from lerobot_adaflow.runtime.convolutions import ProductConvolution
+from lerobot_adaflow.runtime.int8 import Int8Product
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ from lerobot_adaflow.runtime.int8 import Int8Convolution
 def test_a_layer_is_within_rounding_of_fp32(layer, shape):
     x = torch.randn(shape)
     with torch.no_grad():
-        assert 0 < (Int8Convolution(layer)(x) - layer(x)).norm() < 0.03 * layer(x).norm()
+        assert 0 < (ProductConvolution(layer, Int8Product)(x) - layer(x)).norm() < 0.03 * layer(x).norm()
 
 
 def test_a_checkpoint_runs_in_int8_without_its_fp32_weights(tmp_path):

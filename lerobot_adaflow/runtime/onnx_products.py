@@ -1,0 +1,62 @@
+"""The U-Net's convolutions as matrix products, whose weights ONNX Runtime packs once."""
+
+from typing import Any
+
+import torch
+from onnx.defs import OpSchema
+from onnxscript.values import Op, Opset
+from torch import Tensor, nn
+
+from ..networks import FlowModel
+from .convolutions import replace_convolutions
+from .int8 import MIN_QUANTIZED_WEIGHTS
+
+# x86 sums pairs of products in 16 bits, which full 8-bit weights could overflow.
+_LARGEST_WEIGHT = 63
+_INPUTS = {"A": "tensor(float)", "B": "tensor(int8)", "b_scale": "tensor(float)"}
+
+
+def use_products(model: FlowModel, int8: bool) -> None:
+    replaced = replace_convolutions(model.backbone, _Int8Product if int8 else _Product, MIN_QUANTIZED_WEIGHTS)
+    if int8 and not replaced:
+        raise ValueError("An int8 export needs a U-Net with large layers. Export this policy in fp32.")
+
+
+class _Product(nn.Module):
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.weights = nn.Buffer(weights.T.contiguous())
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return windows @ self.weights
+
+
+class _Int8Product(nn.Module):
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.scales = nn.Buffer((weights.abs().amax(dim=1) / _LARGEST_WEIGHT).clamp(min=1e-12))
+        self.weights = nn.Buffer((weights.T / self.scales).round().to(torch.int8).contiguous())
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return torch.ops.adaflow.int8_product(windows, self.weights, self.scales)
+
+
+@torch.library.custom_op("adaflow::int8_product", mutates_args=())
+def _int8_product(windows: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
+    return windows @ weights.float() * scales
+
+
+@_int8_product.register_fake
+def _shape_only(windows: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
+    return windows.new_empty(len(windows), len(scales))
+
+
+def _in_onnx_runtime(windows: Any, weights: Any, scales: Any) -> Any:
+    # Its schema is not in ONNX's own registry, so it is given here.
+    inputs = [OpSchema.FormalParameter(name, kind) for name, kind in _INPUTS.items()]
+    output = OpSchema.FormalParameter("Y", "tensor(float)")
+    schema = OpSchema("DynamicQuantizeMatMul", "com.microsoft", 1, inputs=inputs, outputs=[output])
+    return Op(Opset(schema.domain, 1), schema.name, schema)(windows, weights, scales)
+
+
+TRANSLATIONS = {torch.ops.adaflow.int8_product.default: _in_onnx_runtime}
