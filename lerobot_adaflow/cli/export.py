@@ -25,7 +25,5 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     with new_directory(args.output_dir) as folder:
         whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder, int8)
         error, counts = check_parity(loaded.policy, loaded.preprocessor, whole, folder, int8)
-    print(
-        f"On {len(counts)} random inputs, at NFE {min(counts)} to {max(counts)}, it is within {error:.1e} of torch."
-    )
+    print(f"It is within {error:.1e} of torch on random inputs, at NFE {min(counts)} to {max(counts)}.")
     print(f"Wrote {args.output_dir}. Run it with OnnxPolicy from the adaflow_onnx.py there.")

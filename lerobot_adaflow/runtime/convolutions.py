@@ -12,7 +12,7 @@ Sizes = tuple[int, ...]
 
 
 class ProductConvolution(nn.Module):
-    """Stands in for a convolution. `make_product` turns (O, K) weights into a module from (N, K) to (N, O)."""
+    """A convolution. `make_product` turns (O, K) weights into a module from (N, K) to (N, O)."""
 
     def __init__(self, layer: Convolution, make_product: Callable[[Tensor], nn.Module]) -> None:
         super().__init__()
