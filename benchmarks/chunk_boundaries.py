@@ -1,6 +1,6 @@
 """Success and smoothness when each plan arrives some ticks late, with and without real-time chunking.
 
-    python benchmarks/chunk_boundaries.py <checkpoint> <env type> --period 4 --horizon 6
+    python benchmarks/chunk_boundaries.py <checkpoint> <env type> --period 4
 
 The delay is counted in ticks, not in seconds, so the result does not depend on the machine's speed.
 """
@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lerobot.envs import make_env, make_env_config, make_env_pre_post_processors
+from lerobot.policies.rtc.configuration_rtc import RTCConfig
 from lerobot.scripts.lerobot_eval import rollout
 from lerobot.utils.eval_stats import wilson_interval
 from torch import Tensor, nn
@@ -23,10 +24,10 @@ from lerobot_adaflow.evaluation.tables import format_table
 class LatePlanner(nn.Module):
     """Starts a plan every `period` ticks, and goes on with the old one for `delay` ticks."""
 
-    def __init__(self, policy: AdaFlowPolicy, period: int, delay: int, horizon: int | None) -> None:
+    def __init__(self, policy: AdaFlowPolicy, period: int, delay: int, rtc: RTCConfig | None) -> None:
         super().__init__()
         self.policy, self.config = policy, policy.config
-        self.period, self.delay, self.horizon = period, delay, horizon
+        self.period, self.delay, self.config.rtc_config = period, delay, rtc
 
     def reset(self) -> None:
         self.frames: deque[dict[str, Any]] = deque(maxlen=self.config.n_obs_steps)
@@ -40,12 +41,11 @@ class LatePlanner(nn.Module):
             history = batch | {
                 k: torch.stack([f[k] for f in self.frames], 1) for k in self.config.input_features
             }
-            previous = self.running if self.tick and self.horizon else None
+            previous = self.running if self.tick and self.config.rtc_config else None
             self.coming = self.policy.predict_action_chunk(
                 history,
                 prev_chunk_left_over=previous,
                 inference_delay=self.delay,
-                execution_horizon=self.horizon,
             )
             self.nfe[self.tick] = self.policy.last_sample.nfe
         if self.tick == 0:
@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("checkpoint")
     parser.add_argument("env")
     parser.add_argument("--period", type=int, required=True)
-    parser.add_argument("--horizon", type=int, nargs="+", default=[10], help="RTC's execution_horizon")
+    parser.add_argument("--horizon", type=int, default=10, help="RTC's execution_horizon")
     parser.add_argument("--delay", type=int, default=3)
     parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--seed", type=int, default=100000)
@@ -95,7 +95,9 @@ def main() -> None:
     loaded, env_config = load_adaflow(load_config(args.checkpoint)), make_env_config(args.env)
     (env,) = next(iter(make_env(env_config, args.episodes).values())).values()
     cases = {"none": (0, None), f"{args.delay} ticks": (args.delay, None)}
-    cases |= {f"{args.delay} ticks, RTC to {horizon}": (args.delay, horizon) for horizon in args.horizon}
+    cases[f"{args.delay} ticks, guided"] = (args.delay, RTCConfig(execution_horizon=args.horizon))
+    if loaded.policy.config.rtc_training_max_delay:
+        cases[f"{args.delay} ticks, trained"] = (args.delay, RTCConfig(mode="trained"))
     seeds = range(args.seed, args.seed + args.episodes)
     rows = [
         {"delay": name}

@@ -2,7 +2,7 @@
 
     python benchmarks/plot_pusht.py <report folder> [<report folder> ...]
 
-A row's name picks its line: `adaflow`, `adaflow solver=euler ...`, `diffusion ...`, or `<minutes> min`.
+A row's name picks its line: `adaflow [eta=...]`, `adaflow solver=euler ...`, `diffusion ...`, or `<minutes> min`.
 """
 
 import json
@@ -33,7 +33,7 @@ def main() -> None:
     by_nfe, by_time = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
 
     for label, colour, belongs in (
-        ("AdaFlow, adaptive", "tab:blue", lambda name: name.startswith("adaflow") and "euler" not in name),
+        ("AdaFlow, adaptive", "tab:blue", lambda name: name == "adaflow" or " eta=" in name),
         ("the same weights, Euler", "tab:orange", lambda name: "euler" in name),
         ("LeRobot's diffusion policy", "tab:gray", lambda name: name.startswith("diffusion")),
     ):
@@ -43,7 +43,7 @@ def main() -> None:
     by_nfe.set(xscale="log", xlabel="mean NFE", ylabel="success, with its 95% interval", ylim=(-0.03, 1))
     by_nfe.set_xticks(ticks, map(str, ticks))
     by_nfe.yaxis.set_major_formatter(PercentFormatter(1))
-    by_nfe.legend(loc="center right")
+    by_nfe.legend(loc="upper right")
 
     curve = [row for row in rows if row["name"].endswith(" min")]
     draw(by_time, curve, [float(row["name"].split()[0]) for row in curve], "AdaFlow", "tab:blue")

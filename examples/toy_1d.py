@@ -37,11 +37,15 @@ class Network(nn.Module):
             *(m for n in (3, width, width, width) for m in (nn.Linear(n, width), nn.SiLU()))
         )
         self.output = nn.Linear(width, 1)
-        self.head = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1))
+        self.head = nn.Sequential(
+            nn.Linear(width + 3, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
+        )
 
     def forward(self, z: Tensor, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.body(torch.stack([z, 4 * t - 2, x], dim=1))
-        return self.output(features).squeeze(1), self.head(features.detach()).squeeze(1).clamp(-7, 4).exp()
+        inputs = torch.stack([z, 4 * t - 2, x], dim=1)
+        features = self.body(inputs)
+        log_sigma = self.head(torch.cat([inputs, features.detach()], dim=1))
+        return self.output(features).squeeze(1), log_sigma.squeeze(1).clamp(-7, 4).exp()
 
 
 def flow_loss(network: Network, x: Tensor, y: Tensor, huber_delta: float | None) -> Tensor:
@@ -64,6 +68,9 @@ def train(is_flow: bool = True, huber_delta: float | None = None, updates: int =
     for _ in range(updates):
         optimizer.zero_grad()
         loss(network, *demonstrations(1000), huber_delta).backward()
+        nn.utils.clip_grad_norm_(
+            network.head.parameters(), 1
+        )  # a surprise under a small sigma is a huge loss
         optimizer.step()
         schedule.step()
     return network.requires_grad_(False)

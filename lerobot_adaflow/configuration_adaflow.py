@@ -32,6 +32,7 @@ _RANGES = {
     "eta": (0, math.inf),
     "target_nfe": (1, math.inf),
     "num_inference_steps": (1, math.inf),
+    "rtc_training_max_delay": (0, math.inf),
     "mlp_dim": (1, math.inf),
     "mlp_blocks": (1, math.inf),
     "dropout": (0, 0.99),
@@ -92,6 +93,7 @@ class AdaFlowConfig(PreTrainedConfig):
     # Deployment.
     inference_precision: str = "fp32"
     rtc_config: RTCConfig | None = None
+    rtc_training_max_delay: int = 0
 
     # Velocity network.
     backbone: str = "mlp"
@@ -167,6 +169,8 @@ class AdaFlowConfig(PreTrainedConfig):
                 f"n_action_steps ({self.n_action_steps}) plus action_lookahead ({self.action_lookahead}) is "
                 f"more than chunk_size ({self.chunk_size}). Lower them or raise chunk_size."
             )
+        if self.rtc_training_max_delay >= self.chunk_size:
+            raise ValueError(f"rtc_training_max_delay must be less than chunk_size ({self.chunk_size}).")
         if self.temporal_ensemble_coeff is not None and self.n_action_steps != 1:
             raise ValueError(
                 "temporal_ensemble_coeff plans on every tick: set n_action_steps=1, or set it to null."

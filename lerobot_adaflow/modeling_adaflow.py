@@ -165,7 +165,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """The (B, chunk_size, A) plan for a preprocessed batch; its first row is the current step.
 
         With real-time chunking, it keeps the first `inference_delay` actions of `prev_chunk_left_over`
-        and fades from them to its own by `execution_horizon`.
+        and then fades to its own by `execution_horizon` (guided mode) or continues them (trained mode).
         """
         history = observation_history(batch, self.config, self.config.n_obs_steps)
         prefix = None

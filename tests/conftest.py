@@ -82,5 +82,9 @@ def errands_checkpoint(errands_dataset, tmp_path_factory):
     """A policy that can run those errands, from one frame and with relative actions."""
     flags = train_flags(errands_dataset, tmp_path_factory.mktemp("runs") / "errands", steps=700)
     return train_here(
-        f"--config_path={RECIPES / 'maze.yaml'}", *flags, "--batch_size=64", "--policy.n_obs_steps=1"
+        f"--config_path={RECIPES / 'maze.yaml'}",
+        *flags,
+        "--batch_size=64",
+        "--policy.n_obs_steps=1",
+        "--policy.rtc_training_max_delay=4",
     )

@@ -7,7 +7,7 @@ policy:
   horizon: 32
   n_action_steps: 16
   drop_n_last_frames: 0
-  down_dims: [32, 64]
+  down_dims: [64, 128]
   diffusion_step_embed_dim: 32
   noise_scheduler_type: DDIM
   num_inference_steps: 10
@@ -18,7 +18,7 @@ policy:
     STATE: MIN_MAX
     ENV: MIN_MAX
     ACTION: MIN_MAX
-steps: 1200
+steps: 600
 batch_size: 32
 num_workers: 0
 log_freq: 200

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import torch
+import torch.nn.functional as F
 from lerobot.configs import FeatureType
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder
 from torch import Tensor, nn
@@ -44,6 +45,10 @@ class ObservationEncoder(nn.Module):
             nn.Embedding(len(config.tasks or []), _TASK_DIM) if config.is_multi_task else None
         )
         self.output_dim += _TASK_DIM if self.task_embedding else 0
+        # Room for each action that the robot is committed to, and a flag that it is there.
+        self.max_delay = config.rtc_training_max_delay
+        self.prefix_dim = self.max_delay * (config.action_feature.shape[0] + 1)
+        self.output_dim += self.prefix_dim
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
@@ -61,7 +66,13 @@ class ObservationEncoder(nn.Module):
             cond = torch.cat([cond, self.whitener(self._stacked_vectors(history))], dim=1)
         if self.task_embedding:
             cond = torch.cat([cond, self.task_embedding(history[TASK][:, -1])], dim=1)
-        return cond
+        return F.pad(cond, (0, self.prefix_dim)) if self.prefix_dim else cond
+
+    def with_prefix(self, cond: Tensor, chunk: Tensor, delay: Tensor) -> Tensor:
+        """`cond` that also shows the first (B,) `delay` steps of a (B, T, A) chunk."""
+        shown = torch.arange(self.max_delay, device=cond.device) < delay.unsqueeze(1)
+        prefix = F.pad(chunk[:, : self.max_delay], (0, 1), value=1) * shown.unsqueeze(2)
+        return torch.cat([cond[:, : -self.prefix_dim], prefix.flatten(1)], dim=1)
 
     def resnet_parameters(self) -> Iterator[nn.Parameter]:
         for camera in self.cameras:

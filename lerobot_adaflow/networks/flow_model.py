@@ -94,12 +94,14 @@ class FlowModel(nn.Module):
             self.encoder.fit(history, config.observation_noise)
             self.action_frame.fit(actions, valid, history)
             history, actions = self._augmented(history, actions)
-        cond = self.encoder(history)
+        cond, chunk = self.encoder(history), self.action_frame.to_flow(actions, history)
+        if config.rtc_training_max_delay:
+            delay = torch.randint(config.rtc_training_max_delay + 1, (len(cond),), device=cond.device)
+            cond = self.encoder.with_prefix(cond, chunk, delay)
         if self.training:
             self._record_update(cond.detach())
 
         # Each observation is encoded once, however many points on its flow are drawn.
-        chunk = self.action_frame.to_flow(actions, history)
         chunk, cond, valid = (torch.cat([rows] * config.noise_draws) for rows in (chunk, cond, valid))
         # The share of draws at exactly t = 0 trains the one evaluation that most chunks get.
         t = torch.rand(len(chunk), device=chunk.device) - config.one_step_share

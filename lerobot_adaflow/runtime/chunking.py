@@ -33,10 +33,21 @@ def continue_prefix(
             f"{tuple(prefix.actions.shape)} and {prefix.delay}."
         )
     actions = prefix.actions[..., :length, :].to(cond.device).float().expand(len(cond), -1, -1)
-    horizon = min(settings.execution_horizon if prefix.horizon is None else prefix.horizon, actions.shape[1])
-    weights = RTCProcessor(settings).get_prefix_weights(prefix.delay, horizon, length).to(cond.device)
-
     # The prefix is absolute, so a relative flow takes it as offsets from the state that it plans from now.
     target = F.pad(model.action_frame.to_flow(actions, history), (0, 0, 0, length - actions.shape[1]))
-    field = guided(model.field, length * width, weights.unsqueeze(1), settings.max_guidance_weight)
+    horizon = settings.execution_horizon if prefix.horizon is None else prefix.horizon
+    if settings.mode == "trained":
+        if not model.encoder.max_delay or prefix.delay > model.encoder.max_delay:
+            raise ValueError(
+                f"Trained RTC with a delay of {prefix.delay} needs a policy trained with at least that "
+                f"rtc_training_max_delay, and this one has {model.encoder.max_delay}. Use guided mode."
+            )
+        horizon = min(prefix.delay, actions.shape[1])  # the network continues the prefix: nothing fades
+        cond = model.encoder.with_prefix(cond, target, torch.full((len(cond),), horizon, device=cond.device))
+
+    schedule = RTCProcessor(settings, trained_mode_supported=True)
+    weights = schedule.get_prefix_weights(prefix.delay, min(horizon, actions.shape[1]), length)
+    field = guided(
+        model.field, length * width, weights.to(cond.device).unsqueeze(1), settings.max_guidance_weight
+    )
     return field, torch.cat([cond, target.flatten(1)], dim=1)

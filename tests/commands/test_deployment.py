@@ -16,9 +16,10 @@ ROLLOUT += ["--play_sounds=false", "--return_to_initial_position=false"]
 SUCCESS = "Sim episode ended"
 
 
-@pytest.mark.parametrize("mode", ["sync", "rtc"])
-def test_rollout_reaches_the_goal(errands_checkpoint, mode):
-    assert SUCCESS in run_command(*ROLLOUT, f"--policy.path={errands_checkpoint}", f"--inference.type={mode}")
+@pytest.mark.parametrize(("mode", "rtc_mode"), [("sync", None), ("rtc", "guided"), ("rtc", "trained")])
+def test_rollout_reaches_the_goal(errands_checkpoint, mode, rtc_mode):
+    flags = [f"--inference.type={mode}", *([f"--inference.rtc.mode={rtc_mode}"] if rtc_mode else [])]
+    assert SUCCESS in run_command(*ROLLOUT, f"--policy.path={errands_checkpoint}", *flags)
 
 
 def is_listening(port):

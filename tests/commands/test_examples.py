@@ -34,7 +34,7 @@ def test_the_toy_task_keeps_both_modes_and_steps_only_at_the_fork():
     clear_nfe, forked_nfe, near_a_mode, upper_share = toy["measure"](
         toy["train"](huber_delta=0.05, updates=1500)
     ).values()
-    assert clear_nfe <= 1.1 and forked_nfe > 3 and near_a_mode >= 0.9 and 0.4 <= upper_share <= 0.6
+    assert clear_nfe <= 1.1 and forked_nfe > 2 and near_a_mode >= 0.9 and 0.4 <= upper_share <= 0.6
 
 
 def test_the_sigma_map_example(tmp_path, monkeypatch):

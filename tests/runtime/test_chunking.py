@@ -1,11 +1,12 @@
 import pytest
 import torch
-from builders import STATE, make_batch, trained_policy
+from builders import STATE, make_batch, make_config, train, trained_policy
 from hypothesis import given
 from hypothesis import strategies as st
 from lerobot.policies.rtc.configuration_rtc import RTCConfig
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.flow import solve_adaptive
 from lerobot_adaflow.flow.guidance import guided
 
@@ -59,3 +60,21 @@ def test_each_solver_step_reads_the_device_once():
             policy.sample_actions(make_batch(policy.config))
         reads.append(mode.count)
     assert reads[1] - reads[0] == 6
+
+
+def test_trained_mode_continues_the_branch_that_the_prefix_took():
+    settings = {"rtc_training_max_delay": 3, "rtc_config": RTCConfig(mode="trained"), "eta": 1e9}
+    policy = AdaFlowPolicy(make_config((STATE,), use_relative_actions=False, **settings))
+
+    def forked():
+        return make_batch(policy.config, 64) | {"action": torch.randn(64, 1, 1).sign().expand(-1, 8, 2)}
+
+    train(policy, 300, forked)
+    for side in (-1.0, 1.0):
+        previous = (
+            torch.tensor([side, side, -side, -side]).unsqueeze(1).expand(-1, 2)
+        )  # only the delay counts
+        chunk = policy.predict_action_chunk(forked(), prev_chunk_left_over=previous, inference_delay=2)
+        assert (chunk - side).abs().mean() < 0.2
+    with pytest.raises(ValueError, match="rtc_training_max_delay"):
+        policy.predict_action_chunk(forked(), prev_chunk_left_over=previous, inference_delay=4)
