@@ -2,7 +2,8 @@
 
     python benchmarks/plot_pusht.py <report folder> [<report folder> ...]
 
-A row's name picks its line: `adaflow [eta=...]`, `adaflow solver=euler ...`, `diffusion ...`, or `<minutes> min`.
+A row's name picks its line:
+`adaflow [eta=...]`, `adaflow solver=euler ...`, `diffusion ...`, or `<minutes> min`.
 """
 
 import json
