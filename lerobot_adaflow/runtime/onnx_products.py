@@ -59,4 +59,4 @@ def _in_onnx_runtime(windows: Any, weights: Any, scales: Any) -> Any:
     return Op(Opset(schema.domain, 1), schema.name, schema)(windows, weights, scales)
 
 
-TRANSLATIONS = {torch.ops.adaflow.int8_product.default: _in_onnx_runtime}
+TRANSLATIONS: dict[Any, Any] = {torch.ops.adaflow.int8_product.default: _in_onnx_runtime}
