@@ -48,6 +48,8 @@ def benchmark(
     config.inference_precision = "fp32"
     if config.image_features:
         config.resize_shape = resized_shape(config, next(iter(config.image_features)))
+    else:
+        config.vision_backbone = "resnet18"  # unused, but the diffusion config checks it
     shared = {name: getattr(config, name) for name in ("input_features", "output_features", "device")}
     shared |= {"n_action_steps": config.n_action_steps, "pretrained_backbone_weights": None}
     network = {

@@ -37,7 +37,7 @@ def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():
     actions[..., 0] += 0.5 * history[STATE][:, -1:, 0] + 0.2  # the second joint ignores its state
     valid = torch.ones(FIT_SAMPLES, 4, dtype=torch.bool)
     valid[:, 3] = False
-    frame = RelativeFrame(2)
+    frame = RelativeFrame([True, True])
     frame.fit(torch.where(valid[..., None], actions, 99.0), valid, history)
 
     for fitted, exact in ((frame.slope, [0.5, 0]), (frame.intercept, [0.2, 0]), (frame.scale, [0.1, 0.1])):
