@@ -1,5 +1,6 @@
 """Starting from a trained LeRobot diffusion policy's encoder and U-Net."""
 
+import json
 from typing import Any
 
 import torch.nn.functional as F
@@ -59,8 +60,8 @@ def _require_same_network(ours: AdaFlowConfig, theirs: DiffusionConfig, path: st
             flags["resize_shape"] = size
     kinds = {feature.type for feature in ours.input_features.values()}
     if any(_mode(ours, kind) != _mode(theirs, kind) for kind in kinds):
-        modes = ", ".join(f"{kind}: {mode.value}" for kind, mode in theirs.normalization_mapping.items())
-        flags["normalization_mapping"] = f"'{{{modes}}}'"
+        modes = json.dumps(theirs.normalization_mapping)
+        flags["normalization_mapping"] = f"'{modes}'"
     if flags:
         listed = " ".join(f"--policy.{name}={_flag(value)}" for name, value in flags.items())
         raise ValueError(f"The network of {path} differs from this policy's. Pass {listed}")
