@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Without cached bytecode, every LeRobot command spends half a minute compiling its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install
+.PHONY: demo test mypy pytest install
 
 demo: install
 	$(BIN)/lerobot-adaflow demo
@@ -13,8 +13,13 @@ demo: install
 test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --jobs=2 mypy pytest
+
+mypy: install
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+pytest: install
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal
 
 install: .venv/.installed
 

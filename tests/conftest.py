@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
@@ -12,6 +13,7 @@ from hypothesis import settings
 
 from lerobot_adaflow.cli import main
 
+gc.set_threshold(50_000)  # torch and LeRobot hold so many objects that frequent collections are slow
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
