@@ -1,10 +1,9 @@
 """Resuming, two processes, FSDP's units and mixed precision."""
 
 import os
+import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
 
 import pytest
 import torch
@@ -15,6 +14,16 @@ from safetensors.torch import load_file
 from lerobot_adaflow import AdaFlowPolicy
 
 TINY = ["--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.scheduler_warmup_steps=5"]
+# The run kills itself between two checkpoints. A kill from outside could come too late on a busy machine.
+KILLED_AT_UPDATE_30 = """
+import itertools, signal
+from lerobot.scripts import lerobot_train
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+updates = itertools.count(1)
+register_optimizer_step_post_hook(lambda *_: next(updates) < 30 or signal.raise_signal(signal.SIGKILL))
+lerobot_train.main()
+"""
 SAVE_EACH_RANK = """
 import os, sys
 from lerobot.scripts import lerobot_train
@@ -30,19 +39,12 @@ save_file(policies.pop().state_dict(), f"rank{os.environ['RANK']}.safetensors")
 
 def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset, tmp_path):
     def flags(name):
-        return [
-            *TINY,
-            *train_flags(errands_dataset, tmp_path / name, 200),
-            "--ema.type=power",
-            "--save_freq=50",
-        ]
+        run = train_flags(errands_dataset, tmp_path / name, 60)
+        return [*TINY, *run, "--ema.type=power", "--save_freq=20"]
 
+    killed = subprocess.run([sys.executable, "-c", KILLED_AT_UPDATE_30, *flags("killed")])
     last = tmp_path / "killed" / "checkpoints" / "last"
-    process = subprocess.Popen([Path(sys.executable).with_name("lerobot-train"), *flags("killed")])
-    while process.poll() is None and not last.exists():
-        time.sleep(0.01)
-    process.kill()
-    assert process.wait() != 0 and last.resolve().name != "000200"
+    assert killed.returncode == -signal.SIGKILL and last.resolve().name == "000020"
 
     run_command("lerobot-train", f"--config_path={last}/pretrained_model/train_config.json", "--resume=true")
     whole = train_here(*flags("whole")).parent
