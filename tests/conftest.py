@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -9,6 +10,7 @@ os.environ["SDL_VIDEODRIVER"] = "dummy"
 import pytest
 import torch
 from builders import RECIPES, record_dataset, run_command, train_flags, train_here
+from filelock import FileLock
 from hypothesis import settings
 
 from lerobot_adaflow.cli import main
@@ -34,20 +36,39 @@ def camera_dataset(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def keypoint_run(keypoint_dataset, tmp_path_factory):
+def build_once(tmp_path_factory, worker_id):
+    """Lets the parallel workers share a folder that is slow to make."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+
+    def folder(name, build):
+        with FileLock(shared / f"{name}.lock"):
+            if not (done := shared / f"{name}.done").exists():
+                shutil.rmtree(shared / name, ignore_errors=True)  # another worker's failed attempt
+                build(shared / name)
+                done.touch()
+        return shared / name
+
+    return folder
+
+
+@pytest.fixture(scope="session")
+def keypoint_run(keypoint_dataset, build_once):
     """The output folder of a real `lerobot-train` run, with EMA, held-out episodes and a rollout."""
-    output = tmp_path_factory.mktemp("runs") / "keypoints"
-    log = run_command(
-        "lerobot-train",
-        *train_flags(keypoint_dataset, output, steps=60),
-        *("--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.mlp_blocks=1"),
-        *("--policy.scheduler_warmup_steps=5", "--ema.type=power", "--save_freq=30", "--log_freq=30"),
-        *("--dataset.eval_split=0.25", "--eval_steps=60"),
-        *("--env.type=pusht_keypoints", "--env.episode_length=5", "--env_eval_freq=60"),
-        *("--eval.n_episodes=1", "--eval.batch_size=1"),
-    )
-    (output / "log.txt").write_text(log)
-    return output
+
+    def train(output):
+        log = run_command(
+            "lerobot-train",
+            *train_flags(keypoint_dataset, output, steps=60),
+            *("--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.mlp_blocks=1"),
+            *("--policy.scheduler_warmup_steps=5", "--ema.type=power", "--save_freq=30", "--log_freq=30"),
+            *("--dataset.eval_split=0.25", "--eval_steps=60"),
+            *("--env.type=pusht_keypoints", "--env.episode_length=5", "--env_eval_freq=60"),
+            *("--eval.n_episodes=1", "--eval.batch_size=1"),
+        )
+        (output / "log.txt").write_text(log)
+
+    return build_once("keypoint_run", train)
 
 
 @pytest.fixture(scope="session")
@@ -56,37 +77,27 @@ def checkpoint(keypoint_run):
 
 
 @pytest.fixture(scope="session")
-def errands_dataset(tmp_path_factory):
+def errands_dataset(build_once):
     """Scripted demonstrations in the maze whose goal is told only by the task."""
-    folder = tmp_path_factory.mktemp("errands")
-    main(
-        [
-            "collect",
-            "--env.type=maze",
-            "--env.task=errands",
-            "--dataset.num_episodes=24",
-            f"--output_dir={folder}/raw",
-        ]
-    )
-    main(
-        [
-            "cache",
-            "--dataset.repo_id=local/test",
-            f"--dataset.root={folder}/raw",
-            f"--output_dir={folder}/cache",
-        ]
-    )
-    return folder / "cache"
+
+    def collect(folder):
+        errands = ["--env.type=maze", "--env.task=errands", "--dataset.num_episodes=24"]
+        main(["collect", *errands, f"--output_dir={folder}/raw"])
+        raw = ["--dataset.repo_id=local/test", f"--dataset.root={folder}/raw"]
+        main(["cache", *raw, f"--output_dir={folder}/cache"])
+
+    return build_once("errands", collect) / "cache"
 
 
 @pytest.fixture(scope="session")
-def errands_checkpoint(errands_dataset, tmp_path_factory):
+def errands_checkpoint(errands_dataset, build_once):
     """A policy that can run those errands, from one frame and with relative actions."""
-    flags = train_flags(errands_dataset, tmp_path_factory.mktemp("runs") / "errands", steps=700)
-    return train_here(
-        f"--config_path={RECIPES / 'maze.yaml'}",
-        *flags,
-        "--batch_size=64",
-        "--policy.n_obs_steps=1",
-        "--policy.rtc_training_max_delay=4",
-    )
+
+    def train(output):
+        train_here(
+            f"--config_path={RECIPES / 'maze.yaml'}",
+            *train_flags(errands_dataset, output, steps=700),
+            *("--batch_size=64", "--policy.n_obs_steps=1", "--policy.rtc_training_max_delay=4"),
+        )
+
+    return build_once("errands_run", train) / "checkpoints" / "last" / "pretrained_model"

@@ -7,7 +7,8 @@ import time
 from pathlib import Path
 
 import pytest
-from builders import REPO, free_port, run_command
+from builders import REPO, free_port
+from forks import run_forked
 
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
 WATCHED_ROLLOUT = """
@@ -26,7 +27,7 @@ def watched_step(env, action, step=MazeEnv.step, seen=[]):
 MazeEnv.step = watched_step
 main()
 """
-ROLLOUT = ["python", "-c", WATCHED_ROLLOUT, "--robot.type=sim", "--robot.env.type=maze"]
+ROLLOUT = [WATCHED_ROLLOUT, "--robot.type=sim", "--robot.env.type=maze"]
 ROLLOUT += ["--robot.env.task=errands", "--robot.env.goal=top left", "--task=Go to the top left corner."]
 ROLLOUT += ["--fps=10", "--duration=60", "--play_sounds=false", "--return_to_initial_position=false"]
 PATIENT = [
@@ -42,7 +43,7 @@ def test_rollout_heads_for_the_goal(errands_checkpoint, mode, rtc_mode):
         f"--inference.type={mode}",
         *([f"--inference.rtc.mode={rtc_mode}", *PATIENT] if rtc_mode else []),
     ]
-    assert SUCCESS in run_command(*ROLLOUT, f"--policy.path={errands_checkpoint}", *flags)
+    assert SUCCESS in run_forked(*ROLLOUT, f"--policy.path={errands_checkpoint}", *flags)
 
 
 def is_listening(port):
@@ -66,7 +67,7 @@ def test_a_served_policy_heads_for_the_goal(errands_checkpoint):
             while not is_listening(port):
                 assert server.poll() is None
                 time.sleep(0.2)
-            log = run_command(
+            log = run_forked(
                 *(*ROLLOUT, *PATIENT, "--inference.type=remote", f"--inference.endpoint={endpoint}"),
                 *(
                     "--inference.deployment=maze",

@@ -9,6 +9,7 @@ from dataclasses import fields
 import pytest
 import torch
 from builders import RECIPES, REPO, record_dataset, run_command, train_flags, train_here
+from forks import run_forked
 from lerobot.configs.train import TrainPipelineConfig
 from lerobot.datasets import LeRobotDataset
 from safetensors.torch import load_file
@@ -20,8 +21,8 @@ from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 NORMALIZER = "policy_preprocessor_step_3_normalizer_processor.safetensors"
 
 
-def lerobot_eval(checkpoint, env, output, *flags):
-    run_command(
+def lerobot_eval(checkpoint, env, output, *flags, run=run_command):
+    run(
         "lerobot-eval",
         *(f"--policy.path={checkpoint}", f"--env.type={env}", f"--output_dir={output}"),
         *("--policy.device=cpu", "--eval.n_episodes=2", "--eval.batch_size=2", "--eval.use_async_envs=false"),
@@ -47,9 +48,10 @@ def test_the_ema_checkpoint_evaluates_from_keypoints(checkpoint, tmp_path):
 def test_the_image_recipe_trains_from_a_cache_and_evaluates(camera_dataset, tmp_path):
     cache, run = tmp_path / "cache", tmp_path / "run"
     main(["cache", "--dataset.repo_id=a/b", f"--dataset.root={camera_dataset}", f"--output_dir={cache}"])
-    run_command("lerobot-train", f"--config_path={RECIPES / 'pusht.yaml'}", *train_flags(cache, run))
+    run_forked("lerobot-train", f"--config_path={RECIPES / 'pusht.yaml'}", *train_flags(cache, run))
     checkpoint = run / "checkpoints" / "last" / "pretrained_model"
-    assert lerobot_eval(checkpoint, "pusht", tmp_path / "eval", "--env.episode_length=9")["n_episodes"] == 2
+    overall = lerobot_eval(checkpoint, "pusht", tmp_path / "eval", "--env.episode_length=9", run=run_forked)
+    assert overall["n_episodes"] == 2
 
 
 def test_from_pretrained_gives_the_same_actions(checkpoint, keypoint_dataset, tmp_path):

@@ -2,13 +2,13 @@
 
 import os
 import signal
-import subprocess
 import sys
 
 import pytest
 import torch
 from accelerate.utils.dataclasses import get_module_class_from_name
 from builders import free_port, make_config, run_command, train_flags, train_here
+from forks import run_forked
 from safetensors.torch import load_file
 
 from lerobot_adaflow import AdaFlowPolicy
@@ -42,11 +42,11 @@ def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset
         run = train_flags(errands_dataset, tmp_path / name, 60)
         return [*TINY, *run, "--ema.type=power", "--save_freq=20"]
 
-    killed = subprocess.run([sys.executable, "-c", KILLED_AT_UPDATE_30, *flags("killed")])
+    run_forked(KILLED_AT_UPDATE_30, *flags("killed"), exit_code=-signal.SIGKILL)
     last = tmp_path / "killed" / "checkpoints" / "last"
-    assert killed.returncode == -signal.SIGKILL and last.resolve().name == "000020"
+    assert last.resolve().name == "000020"
 
-    run_command("lerobot-train", f"--config_path={last}/pretrained_model/train_config.json", "--resume=true")
+    run_forked("lerobot-train", f"--config_path={last}/pretrained_model/train_config.json", "--resume=true")
     whole = train_here(*flags("whole")).parent
     for model in ("pretrained_model", "pretrained_model_ema"):
         resumed, expected = (load_file(run / model / "model.safetensors") for run in (last, whole))
@@ -79,7 +79,7 @@ def test_accelerate_finds_every_fsdp_unit_and_they_hold_every_weight(backbone):
 def test_bf16_trains_without_nan(camera_dataset, tmp_path):
     network = ["--policy.backbone=unet", "--policy.down_dims=[8,16]", "--policy.vision_backbone=compact"]
     flags = [*TINY, *network, *train_flags(camera_dataset, tmp_path / "run", 12), "--log_freq=4"]
-    log = run_command("lerobot-train", *flags, "--accelerator.mixed_precision=bf16")
+    log = run_forked("lerobot-train", *flags, "--accelerator.mixed_precision=bf16")
     weights = load_file(tmp_path / "run/checkpoints/last/pretrained_model/model.safetensors")
     assert "velocity_loss:" in log and ":nan" not in log
     assert all(value.isfinite().all() for value in weights.values())

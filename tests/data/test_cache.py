@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from builders import IMAGE, STATE, record_dataset
+from forks import CONTEXT
 from lerobot.configs.default import DatasetConfig
 from lerobot.configs.train import TrainPipelineConfig
 from lerobot.datasets import LeRobotDataset, make_train_eval_datasets
@@ -78,7 +79,7 @@ def test_workers_map_the_files_for_themselves(camera_dataset, tmp_path):
     cached = LeRobotDataset("local/test", cache(camera_dataset, tmp_path / "copy"))
     assert len(pickle.dumps(cached.reader)) < cached[0][IMAGE].numel()
     stock = LeRobotDataset("local/test", camera_dataset)
-    assert_equal_batches(stock, cached, num_workers=1, multiprocessing_context="spawn")
+    assert_equal_batches(stock, cached, num_workers=1, multiprocessing_context=CONTEXT)
 
 
 def test_resize(camera_dataset, tmp_path, capsys):

@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from builders import RECIPES, STATE, run_command, train_flags, train_here
+from builders import RECIPES, STATE, train_flags, train_here
+from forks import run_forked
 from lerobot.datasets import LeRobotDataset
 from lerobot.envs import make_env
 
@@ -80,7 +81,7 @@ def test_the_camera_recipe_trains_and_runs_in_the_stock_simulator(tmp_path):
         *train_flags(tmp_path / "data", tmp_path / "run"),
         "--policy.pretrained_backbone_weights=null",
     )
-    run_command(
+    run_forked(
         *(
             "lerobot-eval",
             f"--policy.path={checkpoint}",
