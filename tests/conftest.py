@@ -1,6 +1,5 @@
 import gc
 import os
-import shutil
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -13,6 +12,7 @@ from builders import RECIPES, record_dataset, run_command, train_flags, train_he
 from filelock import FileLock
 from hypothesis import settings
 
+from lerobot_adaflow.atomic import new_directory
 from lerobot_adaflow.cli import main
 
 gc.set_threshold(50_000)  # torch and LeRobot hold so many objects that frequent collections are slow
@@ -43,11 +43,10 @@ def build_once(tmp_path_factory, worker_id):
 
     def folder(name, build):
         with FileLock(shared / f"{name}.lock"):
-            if not (done := shared / f"{name}.done").exists():
-                shutil.rmtree(shared / name, ignore_errors=True)  # another worker's failed attempt
-                build(shared / name)
-                done.touch()
-        return shared / name
+            if not (shared / name).exists():
+                with new_directory(shared / name) as scratch:
+                    build(scratch / "output")  # lerobot-train refuses a folder that exists
+        return shared / name / "output"
 
     return folder
 
