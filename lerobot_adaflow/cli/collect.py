@@ -7,7 +7,8 @@ from state (aloha_state) or with its camera (aloha).
 import argparse
 
 from ..envs.demonstrations import record_demonstrations
-from .flags import add_output_flag, parse_env, parse_with_overrides, positive_integer
+from ..envs.imperfections import Imperfections
+from .flags import add_output_flag, number_range, parse_env, parse_with_overrides, positive_integer
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
@@ -20,11 +21,17 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         help="default: %(default)s",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
+    parser.add_argument(
+        "--idle_start_s", type=number_range, default=(0, 0), help="seconds at rest first, such as [0.5,3]"
+    )
+    parser.add_argument("--hesitations", type=int, default=0, help="stops of 0.2 to 0.8 s in each episode")
+    parser.add_argument("--tremor", type=float, default=0, help="a standard deviation, in the action's units")
     add_output_flag(parser)
     args, overrides = parse_with_overrides(parser, argv, "env")
     env = parse_env(parser, overrides["env"])
 
     repo_id = args.repo_id or f"local/{env.type}"
-    failed = record_demonstrations(env, repo_id, args.output_dir, args.episodes, args.seed)
+    imperfections = Imperfections(args.idle_start_s, args.hesitations, args.tremor)
+    failed = record_demonstrations(env, repo_id, args.output_dir, args.episodes, args.seed, imperfections)
     print(f"Recorded {args.episodes} scripted episodes, and left out {failed} that failed.")
     print(f"Train with: lerobot-train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ...")

@@ -58,6 +58,16 @@ def height_and_width(text: str) -> tuple[int, int]:
     return sides[0], sides[1]
 
 
+def number_range(text: str) -> tuple[float, float]:
+    """'[0.5,3]', or one number for both ends."""
+    try:
+        first, *others = map(float, text.strip("[]() ").split(","))
+        (last,) = others or [first]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or a range like [0.5,3], got {text!r}") from None
+    return first, last
+
+
 def positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of 1 or more, got {text!r}")

@@ -16,25 +16,26 @@ from tqdm import tqdm
 from ..atomic import new_directory, require_new
 from .aloha_expert import demonstrate_transfer
 from .configs import TRANSFER_CUBE
+from .imperfections import Imperfections
 
 Expert = Callable[[Any, np.random.Generator], Iterator[np.ndarray]]
 Frame = dict[str, Any]
 _MOST_FAILURES_IN_A_ROW = 20
 
 
-def record_demonstrations(config: EnvConfig, repo_id: str, root: Path, episodes: int, first_seed: int) -> int:
+def record_demonstrations(
+    config: EnvConfig, repo_id: str, root: Path, episodes: int, first_seed: int, imperfections: Imperfections
+) -> int:
     """Write `episodes` successful demonstrations, and return how many failed ones were left out."""
     require_new(root)
     expert = _expert(config)
     settings = config.sim_settings()
     env = env_fns(config.task, 1, **settings["kwargs"])[config.task][0][0]()
-    # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
-    with_cameras = config.type == "aloha"
     seeds, dataset = itertools.count(first_seed), None
     with env, new_directory(root) as scratch:
         scratch.rmdir()  # LeRobot wants to create it
         for _ in tqdm(range(episodes), desc="Recording", unit="episode"):
-            frames = _next_success(env, expert, seeds, with_cameras)
+            frames = _next_success(env, config, expert, imperfections, seeds)
             if dataset is None:
                 features = _features(frames[0], list(settings["action_names"]))
                 dataset = LeRobotDataset.create(
@@ -47,6 +48,7 @@ def record_demonstrations(config: EnvConfig, repo_id: str, root: Path, episodes:
         dataset.finalize()
         (scratch / "README.md").write_text(
             f"Scripted demonstrations of {config.type} ({config.task}), from `lerobot-adaflow collect`.\n"
+            f"Added to the script: {vars(imperfections)}\n"
         )
     return next(seeds) - first_seed - episodes
 
@@ -62,25 +64,31 @@ def _expert(config: EnvConfig) -> Expert:
     )
 
 
-def _next_success(env: gym.Env, expert: Expert, seeds: Iterator[int], with_cameras: bool) -> list[Frame]:
+def _next_success(
+    env: gym.Env, config: EnvConfig, expert: Expert, imperfections: Imperfections, seeds: Iterator[int]
+) -> list[Frame]:
+    # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
+    with_cameras = config.type in ("aloha", "aloha_camera")
     for seed in itertools.islice(seeds, _MOST_FAILURES_IN_A_ROW):
         observation, _ = env.reset(seed=seed)
         frames, succeeded = [], False
+        random = np.random.default_rng([seed, 1])
         # The script runs past the first success: a policy that stops where the data does may stop short.
-        for action in expert(env.unwrapped, np.random.default_rng([seed, 1])):
+        # Only the script counts toward the episode's length, so pauses don't cut it off.
+        script = np.array(list(itertools.islice(expert(env.unwrapped, random), config.episode_length)))
+        for action in imperfections.apply(script, observation["agent_pos"], config.fps, random):
             seen = canonical_observation(observation)
             frame = {key: value for key, value in seen.items() if with_cameras or value.ndim == 1}
             frames.append(
                 frame | {ACTION: action.astype(np.float32), "task": env.get_wrapper_attr("task_description")}
             )
-            observation, _, _, truncated, info = env.step(frames[-1][ACTION])
+            observation, _, _, _, info = env.step(frames[-1][ACTION])
             succeeded |= info["is_success"]
-            if truncated:
-                break
         if succeeded:
             return frames
     raise ValueError(
-        f"The expert failed {_MOST_FAILURES_IN_A_ROW} times in a row. Raise --env.episode_length."
+        f"The expert failed {_MOST_FAILURES_IN_A_ROW} times in a row. Raise --env.episode_length, or lower "
+        "--tremor."
     )
 
 
