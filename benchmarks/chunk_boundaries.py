@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_adaflow, load_config
-from lerobot_adaflow.evaluation.tables import format_table
+from lerobot_adaflow.reports.tables import format_table
 
 
 class LatePlanner(nn.Module):

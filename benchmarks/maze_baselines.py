@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy, make_adaflow_pre_post_processors
-from lerobot_adaflow.batch_checks import action_targets, observation_history
+from lerobot_adaflow.checks.batch import action_targets, observation_history
 from lerobot_adaflow.flow import interpolate, solve_adaptive, velocity_loss
 
 make_maze_baseline_pre_post_processors = make_adaflow_pre_post_processors

@@ -9,7 +9,7 @@ from lerobot.utils.eval_stats import wilson_interval
 from matplotlib.figure import Figure
 
 from lerobot_adaflow.envs.maze_layouts import LAYOUTS, Layout
-from lerobot_adaflow.evaluation.tables import format_table
+from lerobot_adaflow.reports.tables import format_table
 
 MAZES = ("rings", "blocks", "ladder", "city")
 DRAWN = ("demonstrations", "AdaFlow", "Euler, 1", "behaviour cloning", "diffusion, 20")

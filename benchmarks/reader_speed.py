@@ -12,8 +12,8 @@ from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata, resolve_del
 from torch.utils.data import DataLoader
 
 from lerobot_adaflow import AdaFlowConfig
-from lerobot_adaflow.evaluation.tables import format_table
-from lerobot_adaflow.evaluation.timing import time_calls
+from lerobot_adaflow.latency.timing import time_calls
+from lerobot_adaflow.reports.tables import format_table
 
 
 def measure(root: Path, batch_size: int, seconds: float) -> tuple[float, dict]:

@@ -9,7 +9,7 @@ from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
 from lerobot.policies.rtc.configuration_rtc import RTCConfig
 from lerobot.utils.constants import ACTION, OBS_STATE
 
-from .dataset_checks import check_feature_names, check_input_types, joint_names
+from .checks.features import check_feature_names, check_input_types, joint_names
 
 PACKAGE_NAME = "lerobot_policy_adaflow"
 CHECKPOINT_FORMAT_VERSION = 1

@@ -14,13 +14,13 @@ from lerobot.policies.act.modeling_act import ACTTemporalEnsembler
 from safetensors import SafetensorError
 from torch import Tensor
 
-from .batch_checks import action_targets, observation_history, require_finite_actions
+from .checks.batch import action_targets, observation_history, require_finite_actions
 from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
 from .flow import Field, Sample, solve_adaptive
-from .from_diffusion import load_diffusion_weights
 from .networks import FlowModel
 from .runtime import quantize_convolutions, tuned_kernels
 from .runtime.chunking import Prefix, continue_prefix
+from .training.from_diffusion import load_diffusion_weights
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from lerobot.processor import (
 from lerobot.processor.factory import load_pretrained_policy_processors
 
 from .configuration_adaflow import AdaFlowConfig
-from .normalization import usable_stats
+from .training.normalization import usable_stats
 
 Processors = tuple[PolicyProcessorPipeline, PolicyProcessorPipeline]
 

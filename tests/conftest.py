@@ -12,8 +12,8 @@ from builders import RECIPES, record_dataset, run_command, train_flags, train_he
 from filelock import FileLock
 from hypothesis import settings
 
-from lerobot_adaflow.atomic import new_directory
 from lerobot_adaflow.cli import main
+from lerobot_adaflow.files.atomic import new_directory
 
 gc.set_threshold(50_000)  # torch and LeRobot hold so many objects that frequent collections are slow
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -14,14 +14,14 @@ import torch
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.utils.constants import ACTION, OBS_IMAGES, OBS_STATE
 
-from ..atomic import new_directory, require_new
 from ..configuration_adaflow import AdaFlowConfig
-from ..evaluation.benchmark import CASES, DDIM, DDPM, FLOOR, Measurement, benchmark
 from ..evaluation.checkpoints import LoadedPolicy, load_config, load_policy
-from ..evaluation.deadline import Fit, fit_deadline
-from ..evaluation.tables import format_table
+from ..files.atomic import new_directory, require_new
+from ..latency.benchmark import CASES, DDIM, DDPM, FLOOR, Measurement, benchmark
+from ..latency.deadline import Fit, fit_deadline
 from ..modeling_adaflow import AdaFlowPolicy
 from ..processor_adaflow import make_adaflow_pre_post_processors
+from ..reports.tables import format_table
 from ..runtime import quantize_convolutions
 from .flags import add_output_flag, height_and_width, integer_list, parse_with_overrides, positive_integer
 

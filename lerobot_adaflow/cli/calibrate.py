@@ -9,11 +9,11 @@ from typing import Any
 
 from huggingface_hub import snapshot_download
 
-from ..atomic import new_directory, require_new
 from ..evaluation.calibration import calibrate, held_out_episodes, write_calibrated
 from ..evaluation.checkpoints import load_config, load_with_trained_head
 from ..evaluation.frames import encode_frames, open_dataset
-from ..evaluation.tables import format_table
+from ..files.atomic import new_directory, require_new
+from ..reports.tables import format_table
 from .flags import add_dataset_flags, add_output_flag, integer_list, positive_integer
 
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ..atomic import require_new
+from ..files.atomic import require_new
 from . import main
 from .flags import positive_integer
 

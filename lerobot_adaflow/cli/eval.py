@@ -14,11 +14,11 @@ import torch
 from lerobot.configs import PreTrainedConfig
 from lerobot.envs import close_envs, make_env
 
-from ..atomic import new_directory, require_new
 from ..evaluation.checkpoints import load_config, load_policy
-from ..evaluation.report import table_rows, write_report
 from ..evaluation.rollouts import evaluate
-from ..evaluation.tables import format_table
+from ..files.atomic import new_directory, require_new
+from ..reports.evaluation import table_rows, write_report
+from ..reports.tables import format_table
 from .flags import add_output_flag, json_object, parse_env, parse_with_overrides, positive_integer
 
 Setting = dict[str, str]

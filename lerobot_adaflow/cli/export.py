@@ -5,8 +5,8 @@ Other --policy.* flags, such as --policy.eta or --policy.inference_precision=int
 
 import argparse
 
-from ..atomic import new_directory, require_new
 from ..evaluation.checkpoints import load_adaflow, load_config
+from ..files.atomic import new_directory, require_new
 from .flags import add_output_flag, parse_with_overrides
 
 
@@ -15,7 +15,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     add_output_flag(parser)
     args, overrides = parse_with_overrides(parser, argv, "policy")
     require_new(args.output_dir)
-    from ..runtime.onnx_export import check_parity, export_policy  # --help works without ONNX
+    from ..export.writer import check_parity, export_policy  # --help works without ONNX
 
     config = load_config(args.path, [*overrides["policy"], "--device=cpu"])
     # The export rounds the weights itself, and is checked against the exact ones.

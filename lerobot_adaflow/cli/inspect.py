@@ -2,10 +2,11 @@
 
 import argparse
 
-from ..atomic import new_directory, require_new
 from ..evaluation.checkpoints import load_config, load_with_trained_head
 from ..evaluation.frames import encode_frames, open_dataset
-from ..evaluation.inspection import trace, write_inspection
+from ..evaluation.inspection import trace
+from ..files.atomic import new_directory, require_new
+from ..reports.inspection import write_inspection
 from .flags import (
     add_dataset_flags,
     add_output_flag,

@@ -16,7 +16,7 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.functional import resize
 from tqdm import tqdm
 
-from ..atomic import new_directory, require_new
+from ..files.atomic import new_directory, require_new
 from .layout import STORAGE_FORMAT, Column, Manifest
 
 # Frames are decoded and appended in blocks of about this size, so memory doesn't grow with the dataset.

@@ -13,7 +13,7 @@ from lerobot.sim.integrations.gym import canonical_observation, env_fns
 from lerobot.utils.constants import ACTION, OBS_STATE
 from tqdm import tqdm
 
-from ..atomic import new_directory, require_new
+from ..files.atomic import new_directory, require_new
 from .aloha_expert import demonstrate_transfer
 from .configs import TRANSFER_CUBE
 from .imperfections import Imperfections

@@ -1,1 +1,1 @@
-"""Rollouts, calibration, benchmarks and reports."""
+"""Rollouts, calibration and inspection, as numbers."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 from tqdm import tqdm
 
-from ..batch_checks import action_targets, observation_history
+from ..checks.batch import action_targets, observation_history
 from ..flow.objective import chunk_squared_error
 from .checkpoints import LoadedPolicy
 

@@ -1,16 +1,8 @@
 """Where a dataset's demonstrations disagree: sigma and NFE along each episode."""
 
-import io
-import json
-from pathlib import Path
-from typing import Any
-
 import pandas as pd
 import torch
-from lerobot.datasets import LeRobotDataset
-from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
-from torchvision.transforms.functional import to_pil_image
 from tqdm import tqdm
 
 from ..flow import interpolate, solve_adaptive
@@ -18,10 +10,6 @@ from ..flow.objective import chunk_squared_error
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
 from .frames import Frames
-from .pages import data_uri, write_page
-
-_MOMENTS = 12
-_THUMBNAIL = (240, 240)
 
 
 @torch.no_grad()
@@ -50,45 +38,3 @@ def _over_the_flow(model: FlowModel, frames: Frames, draws: int) -> tuple[Tensor
         predicted += sigma.square() / draws
         sampled += chunk_squared_error(target - velocity, frames.valid) / draws
     return predicted.sqrt(), sampled.sqrt()
-
-
-def write_inspection(folder: Path, table: pd.DataFrame, dataset: LeRobotDataset, eta: float) -> None:
-    columns = table.drop(columns="row").to_dict("list")
-    (folder / "inspect.json").write_text(json.dumps({"format_version": 1, "eta": eta, "frames": columns}))
-    # One moment from each episode, or its neighbours would fill the list.
-    peaks = table.loc[table.groupby("episode").sigma.idxmax()].nlargest(_MOMENTS, "sigma")
-    write_page(
-        folder / "inspect.html",
-        dataset=dataset.repo_id,
-        eta=eta,
-        table=table,
-        correlation=table[["flow_sigma", "monte_carlo_sigma"]].corr(method="spearman").iloc[0, 1],
-        top=float(max(table.sigma.max(), table.monte_carlo_sigma.quantile(0.995), 1e-6)),
-        episodes=list(table.groupby("episode")),
-        moments=[_moment(dataset, peak) for peak in peaks.itertuples()],
-    )
-
-
-def _moment(dataset: LeRobotDataset, peak: Any) -> dict[str, Any]:
-    item = dataset[peak.row]
-    pictures = {
-        key: _thumbnail(item[key], key in dataset.meta.depth_keys) for key in dataset.meta.camera_keys
-    }
-    state = (
-        item[OBS_STATE].reshape(-1, *dataset.features[OBS_STATE]["shape"])[-1] if OBS_STATE in item else None
-    )
-    return {
-        "peak": peak,
-        "seconds": peak.frame / dataset.fps,
-        "task": item["task"],
-        "pictures": pictures,
-        "state": None if state is None else ", ".join(f"{value:.3g}" for value in state.flatten().tolist()),
-    }
-
-
-def _thumbnail(history: Tensor, is_depth: bool) -> str:
-    frame = history.reshape(-1, *history.shape[-3:])[-1].float()
-    picture = to_pil_image(frame / frame.max().clamp(min=1e-6) if is_depth else frame)
-    picture.thumbnail(_THUMBNAIL)
-    picture.save(file := io.BytesIO(), "JPEG", quality=85)
-    return data_uri("image/jpeg", file.getvalue())

@@ -17,9 +17,9 @@ from lerobot.utils.eval_stats import wilson_interval
 from lerobot.utils.random_utils import set_seed
 from torch import Tensor
 
+from ..latency.timing import Latency, time_calls
 from ..modeling_adaflow import AdaFlowPolicy
 from .checkpoints import LoadedPolicy
-from .timing import Latency, time_calls
 
 _LATENCY_SECONDS = 3.0
 _LATENCY_OBSERVATIONS = 300

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.budget import StepBudget
+from ..training.augmentation import add_noise, shift_scene, shift_state
 from . import mlp, unet
-from .augmentation import add_noise, shift_scene, shift_state
 from .encoder import TASK, ObservationEncoder
 from .statistics import AbsoluteFrame, RelativeFrame
 from .variance_head import VarianceHead

@@ -1,4 +1,4 @@
-"""The tuned inference path, and export."""
+"""The tuned CPU path, and real-time chunking."""
 
 from .int8 import quantize_convolutions
 from .streamed_weights import tuned_kernels

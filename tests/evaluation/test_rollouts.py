@@ -6,9 +6,9 @@ import pytest
 import torch
 from lerobot.envs import make_env_config
 
-from lerobot_adaflow.evaluation.report import write_report
 from lerobot_adaflow.evaluation.rollouts import read_episodes, summarise
-from lerobot_adaflow.evaluation.timing import Latency
+from lerobot_adaflow.latency.timing import Latency
+from lerobot_adaflow.reports.evaluation import write_report
 
 
 def summary(name="policy"):

@@ -2,7 +2,7 @@ import pytest
 import torch
 from builders import ENV, STATE, make_batch, trained_policy
 
-from lerobot_adaflow.networks.augmentation import shift_scene
+from lerobot_adaflow.training.augmentation import shift_scene
 
 
 def augmented(**settings):

@@ -8,8 +8,8 @@ import torch
 from lerobot.utils.constants import ACTION
 from torch import Tensor
 
-from .configuration_adaflow import AdaFlowConfig
-from .networks.encoder import TASK
+from ..configuration_adaflow import AdaFlowConfig
+from ..networks.encoder import TASK
 
 # lerobot-policy-server runs this task once at start-up, and discards the result.
 _SERVER_WARM_UP_TASK = "warmup"

@@ -7,7 +7,7 @@ from functools import cache
 
 import torch
 
-from .checkpoints import LoadedPolicy
+from ..evaluation.checkpoints import LoadedPolicy
 from .timing import Latency, time_calls
 
 

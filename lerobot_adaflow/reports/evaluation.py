@@ -10,8 +10,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from ..evaluation.rollouts import Result
 from .pages import data_uri, write_page
-from .rollouts import Result
 
 REPORT_FORMAT_VERSION = 1
 _MARKERS = "osD^v"

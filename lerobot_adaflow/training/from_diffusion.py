@@ -8,9 +8,9 @@ from lerobot.configs import PreTrainedConfig
 from lerobot.policies import DiffusionConfig
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionPolicy
 
-from .configuration_adaflow import AdaFlowConfig
-from .networks import FlowModel
-from .networks.cameras import resized_shape
+from ..configuration_adaflow import AdaFlowConfig
+from ..networks import FlowModel
+from ..networks.cameras import resized_shape
 
 UNET_FIELDS = (
     *("n_obs_steps", "down_dims", "kernel_size", "n_groups"),

@@ -17,8 +17,8 @@ except ModuleNotFoundError as error:
 
 from ..networks.encoder import TASK
 from . import adaflow_onnx
-from .onnx_graph import NOISE, OUTPUTS, WholePolicy
-from .onnx_products import TRANSLATIONS, use_products
+from .graph import NOISE, OUTPUTS, WholePolicy
+from .products import TRANSLATIONS, use_products
 
 TOLERANCE = 1e-4
 # Rounding moves an int8 export, and can tip a step. This bound only catches a broken one.

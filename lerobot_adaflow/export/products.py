@@ -8,8 +8,8 @@ from onnxscript.values import Op, Opset
 from torch import Tensor, nn
 
 from ..networks import FlowModel
-from .convolutions import replace_convolutions
-from .int8 import MIN_QUANTIZED_WEIGHTS
+from ..runtime.convolutions import replace_convolutions
+from ..runtime.int8 import MIN_QUANTIZED_WEIGHTS
 
 # x86 sums pairs of products in 16 bits, which full 8-bit weights could overflow.
 _LARGEST_WEIGHT = 63

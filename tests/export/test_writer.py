@@ -9,8 +9,8 @@ from lerobot.configs import FeatureType, PolicyFeature
 
 from lerobot_adaflow import AdaFlowPolicy, make_adaflow_pre_post_processors
 from lerobot_adaflow.cli import main
-from lerobot_adaflow.runtime import onnx_export
-from lerobot_adaflow.runtime.adaflow_onnx import OnnxPolicy
+from lerobot_adaflow.export import writer
+from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 
 DEPTH = "observation.images.depth"
 WITHOUT_TORCH = """
@@ -97,9 +97,9 @@ def test_the_example_pushes_the_block_without_torch(shipped_export):
 
 
 def test_an_export_that_differs_is_not_written(checkpoint, tmp_path, monkeypatch):
-    forward = onnx_export.WholePolicy.forward
+    forward = writer.WholePolicy.forward
     monkeypatch.setattr(
-        onnx_export.WholePolicy,
+        writer.WholePolicy,
         "forward",
         lambda self, inputs: forward(self, inputs | {STATE: inputs[STATE] + 5}),
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("lerobot_adaflow.evaluation"), autoescape=True)
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("lerobot_adaflow.reports"), autoescape=True)
 
 
 def write_page(path: Path, **values: Any) -> None:

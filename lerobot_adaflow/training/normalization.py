@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature
 
-from .configuration_adaflow import AdaFlowConfig
+from ..configuration_adaflow import AdaFlowConfig
 
 logger = logging.getLogger(__name__)
 

@@ -15,11 +15,11 @@ from lerobot.configs import PreTrainedConfig
 from lerobot.policies import ACTConfig, DiffusionConfig, PreTrainedPolicy, get_policy_class
 
 from ..configuration_adaflow import AdaFlowConfig
-from ..from_diffusion import CAMERA_FIELDS, UNET_FIELDS
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks.cameras import resized_shape
 from ..processor_adaflow import make_adaflow_pre_post_processors
 from ..runtime import quantize_convolutions, tuned_kernels
+from ..training.from_diffusion import CAMERA_FIELDS, UNET_FIELDS
 from .timing import Latency, time_calls
 
 ONE_STEP, FLOOR = "AdaFlow, 1 step", "floor: read the fp32 weights once"
@@ -134,7 +134,7 @@ def _adaflow(config: AdaFlowConfig, batch_sizes: list[int], int8: bool, seconds:
 
 
 def _export(config: AdaFlowConfig, folder: Path, int8: bool, seconds: float) -> list[Measurement]:
-    from ..runtime.onnx_export import export_policy
+    from ..export.writer import export_policy
 
     config = replace(config, num_inference_steps=1, n_action_steps=1)
     config.device = "cpu"
@@ -143,7 +143,7 @@ def _export(config: AdaFlowConfig, folder: Path, int8: bool, seconds: float) -> 
 
 
 def _onnx(folder: Path, suffix: str, seconds: float) -> list[Measurement]:
-    from ..runtime.adaflow_onnx import OnnxPolicy
+    from ..export.adaflow_onnx import OnnxPolicy
 
     policy = OnnxPolicy(folder, threads=torch.get_num_threads())
     latency = time_calls(lambda: policy.select_action(policy._blank_frame), seconds)

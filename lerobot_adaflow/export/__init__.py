@@ -1,0 +1,1 @@
+"""The ONNX graph and its torch-free runner."""

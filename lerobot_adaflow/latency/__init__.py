@@ -1,0 +1,1 @@
+"""Timing, deadlines and the speed benchmark."""
