@@ -12,7 +12,7 @@ from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata, resolve_del
 from torch.utils.data import DataLoader
 
 from lerobot_adaflow import AdaFlowConfig
-from lerobot_adaflow.latency.timing import time_calls
+from lerobot_adaflow.evaluation.timing import time_calls
 from lerobot_adaflow.reports.tables import format_table
 
 

@@ -1,65 +1,40 @@
 """The `adaflow` policy type and its settings. docs/configuration.md describes every field."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature, PreTrainedConfig
-from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
-from lerobot.policies.rtc.configuration_rtc import RTCConfig
 from lerobot.utils.constants import ACTION, OBS_STATE
 
-from .checks.features import check_feature_names, check_input_types, joint_names
+from .checks import features as feature_checks
+from .settings import command_line, lazy_types
+from .settings.derived import LONGEST_DERIVED_CHUNK
+from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
+from .settings.formats import CHECKPOINT_FORMAT_VERSION, apply_format
+from .settings.given import RemembersGivenFields
+from .settings.limits import check_limits
+
+if TYPE_CHECKING:
+    from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
 
 PACKAGE_NAME = "lerobot_policy_adaflow"
-CHECKPOINT_FORMAT_VERSION = 1
-
-_CHOICES = {
-    "backbone": ("mlp", "unet"),
-    "inference_precision": ("fp32", "int8"),
-    "solver": ("adaptive", "euler"),
-    "training_stage": ("joint", "velocity", "variance"),
-    "vision_backbone": ("compact", "resnet18", "resnet34", "resnet50", "resnet101", "resnet152"),
-}
-# Least and greatest value, both allowed. A field that is None is not checked.
-_RANGES = {
-    "n_obs_steps": (1, math.inf),
-    "chunk_size": (1, math.inf),
-    "n_action_steps": (1, math.inf),
-    "action_lookahead": (0, math.inf),
-    "temporal_ensemble_coeff": (-10, 10),
-    "drop_n_last_frames": (0, math.inf),
-    "eta": (0, math.inf),
-    "target_nfe": (1, math.inf),
-    "num_inference_steps": (1, math.inf),
-    "rtc_training_max_delay": (0, math.inf),
-    "mlp_dim": (1, math.inf),
-    "mlp_blocks": (1, math.inf),
-    "dropout": (0, 0.99),
-    "kernel_size": (1, math.inf),
-    "n_groups": (1, math.inf),
-    "diffusion_step_embed_dim": (4, math.inf),
-    "max_image_size": (32, math.inf),
-    "crop_ratio": (0.01, 1),
-    "spatial_softmax_num_keypoints": (1, math.inf),
-    "huber_delta": (1e-6, 1e6),
-    "last_step_weight": (1e-6, 1),
-    "observation_noise": (0, 1e6),
-    "state_shift": (0, 1e6),
-    "scene_shift": (0, 10),
-    "one_step_share": (0, 0.99),
-    "noise_draws": (1, math.inf),
-    "optimizer_lr": (0, math.inf),
-    "optimizer_lr_backbone": (0, math.inf),
-    "optimizer_weight_decay": (0, math.inf),
-    "scheduler_warmup_steps": (0, math.inf),
-}
 _DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
+_DEFAULT_STEPS = 10
+
+
+class Units(NamedTuple):
+    """What a policy that is about to train found out for its processors. The processors store it."""
+
+    stats: dict[str, dict[str, Any]] | None = None
+    angles: dict[str, list[dict[str, Any]]] | None = None
 
 
 @PreTrainedConfig.register_subclass("adaflow")
 @dataclass
-class AdaFlowConfig(PreTrainedConfig):
+class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
     """A rectified-flow policy that sizes its solver steps from its own predicted variance."""
 
     tags: list[str] | None = None
@@ -85,14 +60,14 @@ class AdaFlowConfig(PreTrainedConfig):
     action_names: list[str] | None = None
 
     # Solver.
-    solver: str = "adaptive"
+    solver: str = "fork"
     eta: float | None = None
     target_nfe: float = 1.2
-    num_inference_steps: int = 10
+    num_inference_steps: int | None = _DEFAULT_STEPS
 
     # Deployment.
     inference_precision: str = "fp32"
-    rtc_config: RTCConfig | None = None
+    rtc_config: lazy_types.RTCConfig | None = None
     rtc_training_max_delay: int = 0
 
     # Velocity network.
@@ -138,62 +113,77 @@ class AdaFlowConfig(PreTrainedConfig):
 
     format_version: int = CHECKPOINT_FORMAT_VERSION
 
+    _: KW_ONLY
+    fork_threshold: float = 0.2
+    skip_pauses: bool = True
+    angle_joints: list[str] = field(default_factory=list)
+    exclude_inputs: list[str] = field(default_factory=list)
+
+    # As in LeRobot's diffusion policy.
+    use_separate_rgb_encoder_per_camera: bool = True
+    gradient_checkpointing: bool = False
+    compile_model: bool = False
+    compile_mode: str = "reduce-overhead"
+    do_mask_loss_for_padding: bool = True
+    optimizer_eps: float = 1e-8
+
+    # What it was trained on. LeRobot orders a robot's joints by `action_feature_names`.
+    fps: float | None = None
+    action_feature_names: list[str] | None = None
+    input_names: dict[str, list[str]] = field(default_factory=dict)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.format_version > CHECKPOINT_FORMAT_VERSION:
-            raise ValueError(
-                f"This checkpoint has format_version {self.format_version} and this release reads up to "
-                f"{CHECKPOINT_FORMAT_VERSION}. Upgrade lerobot_policy_adaflow."
-            )
-        for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise ValueError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
-        for name, (least, greatest) in _RANGES.items():
-            if (value := getattr(self, name)) is not None and not least <= value <= greatest:
-                allowed = f"{least} or more" if greatest == math.inf else f"from {least} to {greatest}"
-                raise ValueError(f"{name} must be {allowed}, got {value}.")
-        for name in ("resize_shape", "crop_shape"):
-            if (value := getattr(self, name)) is not None and (len(value) != 2 or min(value) < 1):
-                raise ValueError(f"{name} must be a positive [height, width], got {value}.")
-        if self.tasks and len(set(self.tasks)) < len(self.tasks):
-            raise ValueError(f"tasks must not repeat a task, got {self.tasks}.")
+        self._is_built = True
+        apply_format(self)
+        adopt_diffusion_flags(self)
+        self.num_inference_steps = self.max_steps
+        self.action_feature_names = self.action_names = self.action_names or self.action_feature_names
+        if self.is_given("target_nfe") or self.eta is not None:  # both belong to the paper's rule
+            self.fill(solver="adaptive")
+        if not self.is_given("chunk_size") and not self.output_features:
+            # Room for the actions that the user wants run. It stays open to be derived.
+            vars(self)["chunk_size"] = max(self.chunk_size, self.n_action_steps + self.action_lookahead)
+        if not self.is_given("n_action_steps"):
+            vars(self)["n_action_steps"] = max(1, min(self.n_action_steps, self.chunk_size))
         if PACKAGE_NAME not in (self.tags or []):  # LeRobot writes the Hub's card, and only tags reach it
             self.tags = [*(self.tags or []), PACKAGE_NAME]
-        self._validate_execution()
-        if self.backbone == "unet":
-            self._validate_unet()
-
-    def _validate_execution(self) -> None:
-        if self.n_action_steps + self.action_lookahead > self.chunk_size:
-            raise ValueError(
-                f"n_action_steps ({self.n_action_steps}) plus action_lookahead ({self.action_lookahead}) is "
-                f"more than chunk_size ({self.chunk_size}). Lower them or raise chunk_size."
-            )
-        if self.rtc_training_max_delay >= self.chunk_size:
-            raise ValueError(f"rtc_training_max_delay must be less than chunk_size ({self.chunk_size}).")
-        if self.temporal_ensemble_coeff is not None and self.n_action_steps != 1:
-            raise ValueError(
-                "temporal_ensemble_coeff plans on every tick: set n_action_steps=1, or set it to null."
-            )
-
-    def _validate_unet(self) -> None:
-        if not self.down_dims or any(dim < 1 or dim % self.n_groups for dim in self.down_dims):
-            raise ValueError(
-                f"down_dims must be positive multiples of n_groups ({self.n_groups}), got {self.down_dims}."
-            )
-        if self.kernel_size % 2 == 0:
-            raise ValueError(f"kernel_size must be odd, got {self.kernel_size}.")
-        if self.diffusion_step_embed_dim % 2:
-            raise ValueError(f"diffusion_step_embed_dim must be even, got {self.diffusion_step_embed_dim}.")
+        check_limits(self)
+        self.units = Units()
+        self.has_asked_for_long_window = False
+        self._trained_action = self.action_feature
 
     def set_dataset_feature_metadata(self, features: dict[str, dict[str, Any]]) -> None:
         """LeRobot calls this with the training dataset's features, before it builds the policy."""
-        if self.pretrained_path is not None:
-            return
-        check_feature_names(features)
-        check_input_types(features, list(self.vector_features))
-        self.action_names, state_names = joint_names(features, ACTION), joint_names(features, OBS_STATE)
-        if self.action_names and state_names and self.action_names != state_names:
+        if unknown := [
+            key for key in self.exclude_inputs if key not in features and self.pretrained_path is None
+        ]:
+            raise ValueError(
+                f"exclude_inputs has {unknown}. The dataset's inputs are {list(self.input_features)}."
+            )
+        self.input_features = {k: f for k, f in self.input_features.items() if k not in self.exclude_inputs}
+        if self.pretrained_path is None:
+            feature_checks.check_feature_names(
+                {k: f for k, f in features.items() if k not in self.exclude_inputs}
+            )
+            feature_checks.check_input_types(features, list(self.vector_features))
+        else:
+            for key, trained in ({ACTION: self._trained_action} | self.vector_features).items():
+                width = trained and math.prod(trained.shape)
+                feature_checks.check_same_joints(key, self.joint_names(key), width, features)
+            feature_checks.check_same_inputs(list(self.input_features), self.exclude_inputs, features)
+
+        self.action_feature_names = self.action_names = (
+            feature_checks.joint_names(features, ACTION) or self.action_names
+        )
+        named = {key: feature_checks.joint_names(features, key) for key in self.vector_features}
+        self.input_names = self.input_names | {key: names for key, names in named.items() if names}
+        state_names = self.input_names.get(OBS_STATE)
+        if (
+            self.pretrained_path is None
+            and self.action_names
+            and state_names not in (None, self.action_names)
+        ):
             if self.use_relative_actions:
                 raise ValueError(
                     f"use_relative_actions needs the same joints in the same order, but observation.state "
@@ -201,6 +191,11 @@ class AdaFlowConfig(PreTrainedConfig):
                     "--policy.use_relative_actions=false, or correct the names in meta/info.json."
                 )
             self.use_relative_actions = False
+
+    def joint_names(self, key: str) -> list[str] | None:
+        if key == OBS_STATE and key not in self.input_names and self.format_version < 2:
+            return self.action_names if self.use_relative_actions else None  # then they were the same
+        return self.action_names if key == ACTION else self.input_names.get(key)
 
     def validate_features(self) -> None:
         """Check the features, and settle `use_relative_actions` if it was left open."""
@@ -216,6 +211,11 @@ class AdaFlowConfig(PreTrainedConfig):
             )
         if self.scene_shift and self.image_features:
             raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
+        sizes = {feature.shape for feature in self.image_features.values()}
+        if not self.use_separate_rgb_encoder_per_camera and len(sizes) > 1:
+            raise ValueError(
+                f"Cameras of different shapes, {sizes}, need use_separate_rgb_encoder_per_camera=true."
+            )
         state = self.robot_state_feature
         state_matches = state is not None and tuple(state.shape) == tuple(action.shape)
         if self.use_relative_actions is None:
@@ -229,16 +229,16 @@ class AdaFlowConfig(PreTrainedConfig):
     @property
     def relative_joints(self) -> list[bool]:
         """For each joint of the action, whether it is predicted as an offset."""
-        names = [name.lower() for name in self.action_names or []]
-        parts = [part.lower() for part in self.relative_exclude_joints]
-        if unmatched := [part for part in parts if not any(part in name for name in names)]:
-            raise ValueError(
-                f"relative_exclude_joints has {unmatched}, which is in none of the action's names: "
-                f"{self.action_names or 'the dataset gives none, so add them to meta/info.json'}."
-            )
-        return [
-            not any(part in name for part in parts) for name in names or [""] * self.action_feature.shape[0]
-        ]
+        names = self.action_names or [str(number) for number in range(self.action_feature.shape[0])]
+        excluded = feature_checks.matching_joints(
+            "relative_exclude_joints", self.relative_exclude_joints, names
+        )
+        return [not is_excluded for is_excluded in excluded]
+
+    @property
+    def max_steps(self) -> int:
+        """A diffusion command may give `num_inference_steps` as null."""
+        return _DEFAULT_STEPS if self.num_inference_steps is None else self.num_inference_steps
 
     @property
     def is_multi_task(self) -> bool:
@@ -256,8 +256,16 @@ class AdaFlowConfig(PreTrainedConfig):
         }
 
     def get_optimizer_preset(self) -> AdamWConfig:
+        from lerobot.optim import AdamWConfig
+
+        # The one call that `lerobot-train` makes to a policy's config before it opens the dataset.
+        if dataset := command_line.training_dataset():
+            from .checks.files import check_dataset_files
+
+            check_dataset_files(*dataset)
         return AdamWConfig(
             lr=_DEFAULT_LR[self.backbone] if self.optimizer_lr is None else self.optimizer_lr,
+            eps=self.optimizer_eps,
             betas=self.optimizer_betas,
             weight_decay=self.optimizer_weight_decay,
             # LeRobot clips all gradients by one norm, which would let the variance loss slow the velocity.
@@ -266,6 +274,8 @@ class AdaFlowConfig(PreTrainedConfig):
         )
 
     def get_scheduler_preset(self) -> DiffuserSchedulerConfig:
+        from lerobot.optim import DiffuserSchedulerConfig
+
         return DiffuserSchedulerConfig(name=self.scheduler_name, num_warmup_steps=self.scheduler_warmup_steps)
 
     @property
@@ -278,6 +288,10 @@ class AdaFlowConfig(PreTrainedConfig):
 
     @property
     def action_delta_indices(self) -> list[int]:
+        # LeRobot asks before it tells the frame rate, so ask for enough. The policy trims.
+        if not self.is_given("chunk_size") and not self.output_features:
+            self.has_asked_for_long_window = True
+            return list(range(max(self.chunk_size, LONGEST_DERIVED_CHUNK)))
         return list(range(self.chunk_size))
 
     @property

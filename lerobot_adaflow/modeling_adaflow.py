@@ -14,19 +14,23 @@ from lerobot.policies.act.modeling_act import ACTTemporalEnsembler
 from safetensors import SafetensorError
 from torch import Tensor
 
-from .checks.batch import action_targets, observation_history, require_finite_actions
+from .checks.batch import observation_history, read_if_finite, require_finite_plan
+from .checks.robot import check_rate
 from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
-from .flow import Field, Sample, solve_adaptive
+from .flow import Field, Sample
+from .flow.solver import solve
+from .flow.steps import noise_memory
 from .networks import FlowModel
 from .runtime import quantize_convolutions, tuned_kernels
-from .runtime.chunking import Prefix, continue_prefix
+from .runtime.chunking import Prefix, continue_prefix, read_prefix
+from .settings import command_line
+from .settings.formats import match_stored
+from .training import fine_tuning
 from .training.from_diffusion import load_diffusion_weights
+from .training.preparation import limit_threads, pause_table, prepare_new, read_checked
+from .training.step import batch_loss
 
 logger = logging.getLogger(__name__)
-
-# Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
-# head's gradient out of the norm if the user turns clipping on.
-_VARIANCE_LOSS_WEIGHT = 1e-3
 
 
 class AdaFlowPolicy(PreTrainedPolicy):
@@ -54,12 +58,14 @@ class AdaFlowPolicy(PreTrainedPolicy):
         is_new = not _from_checkpoint and config.pretrained_path is None
         if config.inference_precision != "fp32" and (is_new or dataset_meta is not None):
             raise ValueError("inference_precision is for running a checkpoint. Train with fp32.")
-        if is_new and config.tasks is None and dataset_meta is not None:
-            config.tasks = [str(task) for task in dataset_meta.tasks.index]
+        recording = None
+        if dataset_meta is not None and not _from_checkpoint:
+            recording = (prepare_new if is_new else read_checked)(config, dataset_meta)
+        limit_threads(config)
         self.model = FlowModel(config, download_weights=is_new and not config.diffusion_path)
         if is_new and config.diffusion_path:
             load_diffusion_weights(self.model, config.diffusion_path)
-        self._warned_of_untrained_head = False
+        self._pauses = None if dataset_meta is None or _from_checkpoint else pause_table(config, recording)
         self.reset()
 
     @classmethod
@@ -67,10 +73,22 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cls, pretrained_name_or_path: str | Path, *, strict: bool = True, **kwargs: Any
     ) -> Self:
         """Load a checkpoint whole: unlike in LeRobot's default, a missing weight is an error."""
+        config, meta = kwargs.get("config"), kwargs.get("dataset_meta")
+        if config is not None and not config.is_given("format_version"):
+            match_stored(config, pretrained_name_or_path, kwargs.get("revision"))
+        if config is not None and meta is not None:
+            fine_tuning.reopen(config)
         policy = super().from_pretrained(
             pretrained_name_or_path, strict=strict, _from_checkpoint=True, **kwargs
         )
-        if policy.config.inference_precision == "int8":
+        config = policy.config
+        config.pretrained_path = config.pretrained_path or Path(pretrained_name_or_path)
+        if meta is not None:
+            policy._pauses = pause_table(config, fine_tuning.adapt(policy.model, meta))
+        elif config.fps:
+            logger.info("This policy was trained at %g Hz, and should run at that rate.", config.fps)
+            check_rate(config.fps, command_line.rollout_fps(), "the rollout", f"Pass --fps={config.fps:g}.")
+        if config.inference_precision == "int8":
             quantize_convolutions(policy.model)
         policy._warm_up()
         return policy
@@ -111,22 +129,14 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """The training loss, as a scalar or with `reduction="none"` as (B,), and numbers to log."""
         if reduction not in ("mean", "none"):
             raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
-        history = observation_history(batch, self.config, self.config.n_obs_steps)
-        losses = self.model(history, *action_targets(batch, self.model.chunk_shape))
-
-        stage = self.config.training_stage
-        logged = {"velocity_loss": losses.velocity}
-        loss = losses.velocity
-        if stage != "velocity":
-            loss = losses.variance if stage == "variance" else loss + _VARIANCE_LOSS_WEIGHT * losses.variance
-            logged |= {"variance_loss": losses.variance, "sigma": losses.sigma, "eta": self.model.budget.eta}
-        numbers = torch.stack([value.detach().mean() for value in logged.values()]).tolist()
-        return loss.mean() if reduction == "mean" else loss, dict(zip(logged, numbers, strict=True))
+        loss, logged = batch_loss(self.model, batch, self._pauses)
+        return loss.mean() if reduction == "mean" else loss, logged
 
     def reset(self) -> None:
         """Forget the episode so far."""
         self._frames: deque[dict[str, Tensor]] = deque(maxlen=self.config.n_obs_steps)
         self._action_queue: deque[Tensor] = deque()
+        self._noise: Tensor | None = None
         self._ensembler = None
         if self.config.temporal_ensemble_coeff is not None:
             self._ensembler = ACTTemporalEnsembler(
@@ -142,10 +152,16 @@ class AdaFlowPolicy(PreTrainedPolicy):
     @torch.no_grad()
     def select_action(self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any) -> Tensor:
         """The (B, A) action for this tick. The network runs only when the last plan is used up."""
-        self._remember(observation_history(batch, self.config, n_steps=1))
-        if not self._action_queue:
-            history = {key: torch.cat([frame[key] for frame in self._frames], 1) for key in self._frames[0]}
-            chunk = self._plan(history, noise).actions[:, self.config.action_lookahead :]
+        frames = self._with_frame(observation_history(batch, self.config, n_steps=1))
+        if self._action_queue:
+            read_if_finite(frames[-1])
+            self._frames = frames
+        else:
+            history = {key: torch.cat([frame[key] for frame in frames], 1) for key in frames[0]}
+            chunk = self._plan(history, self._next_noise(history, noise)).actions[
+                :, self.config.action_lookahead :
+            ]
+            self._frames = frames  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
                 return self._ensembler.update(chunk)
             self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
@@ -168,10 +184,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         and then fades to its own by `execution_horizon` (guided mode) or continues them (trained mode).
         """
         history = observation_history(batch, self.config, self.config.n_obs_steps)
-        prefix = None
-        if prev_chunk_left_over is not None:
-            prefix = Prefix(prev_chunk_left_over, inference_delay or 0, execution_horizon)
-        return self._plan(history, noise, prefix).actions
+        prefix = read_prefix(self.model, prev_chunk_left_over, inference_delay, execution_horizon)
+        return self._plan(history, self._next_noise(history, noise), prefix).actions
 
     def supports_rtc(self) -> bool:
         return True
@@ -194,13 +208,37 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """
         return self._plan(observation_history(batch, self.config, self.config.n_obs_steps), noise)
 
-    def _remember(self, frame: dict[str, Tensor]) -> None:
-        frame = {key: value.clone() for key, value in frame.items()}  # drivers reuse their buffers
-        if not self._frames:
-            self._frames.extend([frame] * self.config.n_obs_steps)
-        elif any(value.shape != self._frames[-1][key].shape for key, value in frame.items()):
+    def validate_chunk_input_features(self, features: tuple[Any, ...]) -> None:
+        """With `resize_shape`, the policy server may send frames of any size."""
+        cameras = self.config.image_features if self.config.resize_shape else {}
+        super().validate_chunk_input_features(
+            tuple(
+                replace(f, shape=(*cameras[f.name].shape[1:], f.shape[-1])) if f.name in cameras else f
+                for f in features
+            )
+        )
+
+    def _with_frame(self, frame: dict[str, Tensor]) -> deque[dict[str, Tensor]]:
+        if self._frames and any(value.shape != self._frames[-1][key].shape for key, value in frame.items()):
             raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
-        self._frames.append(frame)
+        steps = self.config.n_obs_steps
+        # Drivers reuse their buffers, so copy what a later tick's plan may read.
+        unread = () if self.config.use_image_history else self.config.image_features
+        frame = {key: value if key in unread or steps == 1 else value.clone() for key, value in frame.items()}
+        return deque([*(self._frames or [frame] * steps), frame], maxlen=steps)
+
+    @torch.compiler.disable
+    def _next_noise(self, history: dict[str, Tensor], given: Tensor | None) -> Tensor | None:
+        """Under the fork rule, noise like the last plan's, so that this plan stays on the same branch."""
+        if given is not None or self.config.solver != "fork" or self.config.eta is not None:
+            return given
+        like = next(iter(history.values()))
+        noise = torch.randn(len(like), *self.model.chunk_shape, device=like.device)
+        if self._noise is not None and self._noise.shape == noise.shape:
+            kept = noise_memory(self.config.n_action_steps, self.config.chunk_size)
+            noise = kept * self._noise.to(noise.device) + (1 - kept**2) ** 0.5 * noise
+        self._noise = noise
+        return noise
 
     def _plan(self, history: dict[str, Tensor], noise: Tensor | None, prefix: Prefix | None = None) -> Sample:
         cond = self.model.encoder(history)
@@ -210,15 +248,13 @@ class AdaFlowPolicy(PreTrainedPolicy):
         elif noise.shape != shape:
             raise ValueError(f"noise has shape {tuple(noise.shape)}; this batch needs {shape}.")
 
-        field: Field = self.model.field
+        field: Field = self.model.field_with_forks
         if prefix is not None:
             field, cond = continue_prefix(self.model, history, cond, prefix)
         with self._kernels():
-            sample = solve_adaptive(
-                field, noise.to(cond.device), cond, self._eta(), self.config.num_inference_steps
-            )
+            sample = solve(field, noise.to(cond.device), cond, self.model.step_rule())
         actions = self.model.action_frame.to_actions(sample.actions, history)
-        require_finite_actions(actions)
+        require_finite_plan(history, actions)
         self.last_sample = replace(sample, actions=actions)
         return self.last_sample
 
@@ -233,20 +269,3 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cond = self.model.encoder(self.model.blank_history())
         with self._kernels():
             self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)
-
-    def _eta(self) -> float:
-        """The eta to solve with; 0 gives fixed Euler steps."""
-        if self.config.solver == "euler":
-            return 0.0
-        if not self.model.variance_updates:
-            if not self._warned_of_untrained_head:
-                logger.warning(
-                    "The variance head is not trained for these weights, so AdaFlow takes %d fixed Euler "
-                    "steps. Train it with --policy.path=<checkpoint> --policy.training_stage=variance.",
-                    self.config.num_inference_steps,
-                )
-                self._warned_of_untrained_head = True
-            return 0.0
-        if self.config.eta is not None:
-            return self.config.eta
-        return self.model.budget.eta_for(self.config.target_nfe)

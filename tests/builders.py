@@ -13,6 +13,7 @@ from lerobot.datasets import LeRobotDataset
 from lerobot.scripts import lerobot_train
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
+from lerobot_adaflow.data.writer import write_cache
 from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 
 REPO = Path(__file__).parent.parent
@@ -34,11 +35,11 @@ def make_config(inputs=(STATE, ENV), **settings):
         "chunk_size": 8,
         "mlp_dim": 32,
         "mlp_blocks": 1,
-        "down_dims": (8, 16),
-        "diffusion_step_embed_dim": 8,
         "vision_backbone": "compact",
         "pretrained_backbone_weights": None,
     }
+    if settings.get("backbone") == "unet":
+        defaults |= {"down_dims": (8, 16), "diffusion_step_embed_dim": 8}
     return AdaFlowConfig(**(defaults | settings))
 
 
@@ -146,3 +147,56 @@ def run_command(name, *flags, **options):
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout + done.stderr
+
+
+JOINTS = [f"{name}.pos" for name in ("pan", "lift", "elbow", "wrist", "gripper")]
+
+
+def arm_episode(seed, joints=5, wrist=None, task="Pick up the cube."):
+    """A scripted arm in degrees, whose command is its next position. `wrist` maps that joint's path."""
+    random = np.random.default_rng(seed)
+    path = 40 * np.sin(0.05 * np.arange(101)[:, None] + random.uniform(0, 6, joints))
+    path += random.uniform(-8, 8, joints)
+    if wrist is not None:
+        path[:, 3] = wrist(path[:, 3])
+    return {STATE: path[:-1].copy(), "action": path[1:].copy(), "task": task}
+
+
+def write_episodes(root, episodes, names=JOINTS, fps=30):
+    features = {
+        key: {
+            "dtype": "float32",
+            "shape": value.shape[1:],
+            "names": names if key in (STATE, "action") else None,
+        }
+        for key, value in episodes[0].items()
+        if key != "task"
+    }
+    dataset = LeRobotDataset.create("local/test", fps, features, root)
+    for episode in episodes:
+        for row in range(len(episode["action"])):
+            frame = {key: episode[key][row].astype("f4") for key in features}
+            dataset.add_frame(frame | {"task": episode.get("task", "work")})
+        dataset.save_episode()
+    dataset.finalize()
+    return root
+
+
+def cached(root):
+    """A copy that trains several times as fast."""
+    write_cache("local/test", root, copy := root.with_name(f"{root.name}_cache"))
+    return copy
+
+
+def joint_errors(loaded, episodes):
+    """Each joint's mean error in the first action, over the episodes' own frames."""
+    errors = []
+    for episode in episodes:
+        states = torch.tensor(episode[STATE]).float()
+        batch = {
+            STATE: torch.stack([states[:-1], states[1:]], dim=1),
+            "task": [episode["task"]] * (len(states) - 1),
+        }
+        actions = loaded.postprocessor(loaded.policy.sample_actions(loaded.preprocessor(batch)).actions[:, 0])
+        errors.append(actions.numpy() - episode["action"][1:])
+    return np.abs((np.concatenate(errors) + 180) % 360 - 180).mean(axis=0)

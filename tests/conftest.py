@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
@@ -23,6 +24,26 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+class _Said(logging.Handler):
+    def __init__(self):
+        super().__init__()
+        self.warnings, self.notes = [], []
+
+    def emit(self, record):
+        (self.warnings if record.levelno >= logging.WARNING else self.notes).append(record.getMessage())
+
+
+@pytest.fixture
+def said():
+    """What the package logs. `caplog` would miss it: `lerobot-train` replaces the root logger's handlers."""
+    logger, handler = logging.getLogger("lerobot_adaflow"), _Said()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    yield handler
+    logger.removeHandler(handler)
+    logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

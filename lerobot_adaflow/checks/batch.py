@@ -1,26 +1,38 @@
 """Checks on what enters and leaves the policy, with errors that name the feature."""
 
-import difflib
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lerobot.utils.constants import ACTION
 from torch import Tensor
 
-from ..configuration_adaflow import AdaFlowConfig
 from ..networks.encoder import TASK
+from .robot import missing_input, task_number
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
 
 # lerobot-policy-server runs this task once at start-up, and discards the result.
 _SERVER_WARM_UP_TASK = "warmup"
 
 
 def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: int) -> dict[str, Tensor]:
-    """Each input feature as fp32 (B, n_steps, ...). A lone frame is repeated, as at an episode's start."""
+    """Each input feature as fp32 (B, n_steps, ...). A lone frame is repeated, as at an episode's start.
+
+    Values are left to `read_if_finite`, so that a call reads the device once.
+    """
     history = {}
     for key, feature in (config.vector_features | config.image_features).items():
         value = _required(batch, key)
         shape = tuple(feature.shape)
+        if key in config.image_features and (value.dtype == torch.uint8 or _is_channels_last(value, shape)):
+            raise ValueError(
+                f"'{key}' is {value.dtype} {tuple(value.shape)}, and the policy takes normalised floats with "
+                "the channels first. Pass the observation through the preprocessor, which converts it."
+            )
         if key in config.image_features and config.resize_shape is not None and value.ndim >= 4:
             shape = (shape[0], *value.shape[-2:])
         if key in config.image_features and shape[0] == 1 and value.shape[-3:-2] == (3,):
@@ -40,7 +52,6 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
                 f"(batch, {n_steps}, {_listed(shape)}).{hint}"
             )
         history[key] = value.float()
-    _require_finite(history)
     if config.is_multi_task:
         first = next(iter(history.values()))
         numbers = _task_numbers(batch.get(TASK), config.tasks or [], len(first))
@@ -51,26 +62,38 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
 
 
 def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """The (B, T, A) demonstrated chunk, and a (B, T) mask of its real steps."""
+    """The (B, T, A) demonstrated chunk, and a (B, T) mask of its real steps. A longer window is trimmed."""
     actions = _required(batch, ACTION).float()
     if shape[1] == 1 and actions.ndim == 2:
         actions = actions.unsqueeze(-1)
-    if actions.shape[1:] != shape:
+    if actions.ndim != 3 or actions.shape[1] < shape[0] or actions.shape[2] != shape[1]:
         raise ValueError(
             f"'{ACTION}' has shape {tuple(actions.shape)}. Training takes (batch, {_listed(shape)}): load "
             "the dataset with the config's action_delta_indices."
         )
     is_pad = batch.get(f"{ACTION}_is_pad")
-    valid = torch.ones_like(actions[..., 0], dtype=torch.bool) if is_pad is None else ~is_pad
+    actions = actions[:, : shape[0]]
+    valid = torch.ones_like(actions[..., 0], dtype=torch.bool) if is_pad is None else ~is_pad[:, : shape[0]]
     # The network sees the padded steps too, so they hold the last real action whatever the loader put there.
     last_real = (valid * torch.arange(shape[0], device=valid.device)).cummax(dim=1).values
     actions = actions.take_along_dim(last_real.unsqueeze(-1), dim=1)
-    _require_finite({ACTION: actions})
     return actions, valid
 
 
-def require_finite_actions(actions: Tensor) -> None:
-    if not actions.sum().isfinite():
+def read_if_finite(inputs: dict[str, Tensor], *numbers: Tensor) -> list[float]:
+    """Read scalars back, and in the same host synchronisation make sure that every input is finite."""
+    totals = [value.sum() for value in inputs.values()]  # no mask the size of an image batch
+    read = torch.stack([value.detach().float() for value in (*totals, *numbers)]).tolist()
+    for key, total in zip(inputs, read, strict=False):
+        if not math.isfinite(total):
+            raise ValueError(
+                f"'{key}' holds NaN or infinite values. Check the sensor or dataset, and its statistics."
+            )
+    return read[len(inputs) :]
+
+
+def require_finite_plan(history: dict[str, Tensor], actions: Tensor) -> None:
+    if not math.isfinite(*read_if_finite(history, actions.sum())):
         raise FloatingPointError(
             "The policy computed a NaN or infinite action and withheld it. Its weights may have diverged: "
             "check the training loss, and use an earlier checkpoint or a lower optimizer_lr."
@@ -80,32 +103,22 @@ def require_finite_actions(actions: Tensor) -> None:
 def _required(batch: dict[str, Any], key: str) -> Tensor:
     if batch.get(key) is None:
         present = sorted(name for name, value in batch.items() if isinstance(value, Tensor))
-        raise ValueError(
-            f"The batch lacks '{key}'; it has {present}. If the feature has another name, use --rename_map."
-        )
+        if key == ACTION:
+            raise ValueError(f"The batch lacks '{ACTION}', which training needs; it has {present}.")
+        raise missing_input(key, present)
     return batch[key]
 
 
-def _require_finite(values: dict[str, Tensor]) -> None:
-    # One pass, one host synchronisation, and no mask the size of an image batch.
-    totals = torch.stack([value.sum() for value in values.values()]).tolist()
-    for key, total in zip(values, totals, strict=True):
-        if not math.isfinite(total):
-            raise ValueError(
-                f"'{key}' holds NaN or infinite values. Check the sensor or dataset, and its statistics."
-            )
+def _is_channels_last(frames: Tensor, shape: tuple[int, ...]) -> bool:
+    return frames.ndim >= 3 and frames.shape[-1] == shape[0] and frames.shape[-3] > 3
 
 
 def _task_numbers(given: str | list[str] | None, known: list[str], rows: int) -> list[int]:
-    numbers = {_SERVER_WARM_UP_TASK: 0} | {task: number for number, task in enumerate(known)}
     tasks = [given or ""] * rows if isinstance(given, str | None) else given
-    for task in tasks:
-        if task not in numbers:
-            nearest = difflib.get_close_matches(task, known, n=5, cutoff=0)
-            raise ValueError(
-                f"This policy knows {len(known)} tasks by their exact words, and not {task!r}. Set the "
-                f"batch's 'task' (--task in lerobot-rollout) to one of them. The nearest are {nearest}."
-            )
+    numbers = {
+        task: 0 if task == _SERVER_WARM_UP_TASK and task not in known else task_number(task, known)
+        for task in set(tasks)
+    }
     return [numbers[task] for task in tasks]
 
 

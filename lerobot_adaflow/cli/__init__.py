@@ -13,7 +13,7 @@ _COMMANDS = {
     "cache": "write a fast copy of a dataset, for lerobot-train and any policy",
     "calibrate": "find the eta that gives a mean NFE, and write a checkpoint that uses it",
     "collect": "record scripted demonstrations in a simulator",
-    "demo": "record, train and evaluate on a maze, offline",
+    "demo": "record, train and evaluate on a course of posts, offline",
     "eval": "compare checkpoints or solver settings on the same seeds",
     "export": "write the whole policy as one ONNX model",
     "inspect": "show where a dataset's demonstrations disagree",

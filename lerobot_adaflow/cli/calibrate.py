@@ -48,6 +48,10 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     with new_directory(args.output_dir) as folder:
         write_calibrated(checkpoint, folder, report, config.num_inference_steps)
     _print(report)
+    if config.solver == "fork":
+        print(
+            "The copy takes steps by the paper's rule, which eta belongs to. The original uses the fork rule."
+        )
     print(f"Wrote {args.output_dir}")
 
 

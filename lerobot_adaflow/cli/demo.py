@@ -1,4 +1,4 @@
-"""The whole job, offline: record scripted maze demonstrations, train with lerobot-train, and evaluate."""
+"""The whole job, offline: record scripted demonstrations that fork, train on them, and evaluate."""
 
 import argparse
 import itertools
@@ -12,13 +12,15 @@ from . import main
 from .flags import positive_integer
 
 _MARKER = ".adaflow-demo"
-_ENV = ["--env.type=maze", "--env.task=blocks"]
-_REPO_ID = "--dataset.repo_id=local/maze"
+_ENV = ["--env.type=posts"]
+_REPO_ID = "--dataset.repo_id=local/posts"
+_TRAINING = ["--policy.type=adaflow", "--policy.push_to_hub=false", "--trackio.enable=false"]
+_TRAINING += ["--batch_size=128", "--num_workers=0", "--log_freq=1000"]
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/demo"), help="default: %(default)s")
-    parser.add_argument("--steps", type=positive_integer, help="of training; default: the recipe's")
+    parser.add_argument("--steps", type=positive_integer, default=4000, help="default: %(default)s")
     parser.add_argument("--dataset.num_episodes", dest="demonstrations", type=positive_integer, default=120)
     parser.add_argument("--eval.n_episodes", dest="episodes", type=positive_integer, default=100)
     args = parser.parse_args(argv)
@@ -29,8 +31,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     episodes = f"--dataset.num_episodes={args.demonstrations}"
     _ours("1/6 Record scripted demonstrations", "collect", *_ENV, episodes, f"--output_dir={out}/dataset")
     _ours("2/6 Cache them", "cache", _REPO_ID, f"--dataset.root={out}/dataset", f"--output_dir={out}/cache")
-    steps = [f"--steps={args.steps}"] if args.steps else []
-    _lerobot("3/6 Train", "train", f"--config_path={_recipe()}", *cache, *steps, f"--output_dir={out}/train")
+    _lerobot("3/6 Train", "train", *_TRAINING, *cache, f"--steps={args.steps}", f"--output_dir={out}/train")
     _ours(
         "4/6 Find where the demonstrations disagree",
         "inspect",
@@ -41,8 +42,8 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     videos = ["--eval.n_episodes=4", "--eval.batch_size=4", "--eval.use_async_envs=false"]
     _lerobot("5/6 Film the policy", "eval", checkpoint, *_ENV, *videos, f"--output_dir={out}/film")
     _ours(
-        "6/6 Compare adaptive and fixed steps",
-        *("eval", checkpoint, *_ENV, "--sweep=solver=euler num_inference_steps=1,5"),
+        "6/6 Compare AdaFlow with one step and with ten",
+        *("eval", checkpoint, *_ENV, "--sweep=solver=euler num_inference_steps=1,10"),
         *(f"--eval.n_episodes={args.episodes}", "--seed=100000", f"--output_dir={out}/report"),
     )
     for file in (out / "report").iterdir():
@@ -64,12 +65,6 @@ def _claim(folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARKER).touch()
     return folder
-
-
-def _recipe() -> Path:
-    package = Path(__file__).parent.parent
-    configs = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return configs / "policy" / "maze.yaml"
 
 
 def _ours(title: str, *arguments: str) -> None:

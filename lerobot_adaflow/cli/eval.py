@@ -72,7 +72,12 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         if results:  # a later row's failure, or Ctrl-C, doesn't lose the finished ones
             print(format_table(table_rows(results)))
             with new_directory(output_dir) as folder:
-                write_report(folder, results, {**setup, "complete": len(results) == len(rows)})
+                write_report(
+                    folder,
+                    results,
+                    {**setup, "complete": len(results) == len(rows)},
+                    getattr(env_config, "course", None),
+                )
             print(f"Wrote {len(results)} of {len(rows)} rows to {output_dir}/report.json and report.html")
 
 

@@ -4,7 +4,7 @@ import argparse
 
 from ..evaluation.checkpoints import load_config, load_with_trained_head
 from ..evaluation.frames import encode_frames, open_dataset
-from ..evaluation.inspection import trace
+from ..evaluation.inspection import paused_frames, trace
 from ..files.atomic import new_directory, require_new
 from ..reports.inspection import write_inspection
 from .flags import (
@@ -36,6 +36,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     loaded = load_with_trained_head(load_config(args.path, overrides["policy"]), args.rename_map)
     dataset = open_dataset(loaded, args.repo_id, args.root, args.episodes)
     table = trace(loaded.policy, encode_frames(loaded, dataset, args.max_frames), args.draws)
+    table["pause"] = paused_frames(loaded.policy.config, dataset, args.rename_map)[table.row]
     with new_directory(args.output_dir) as folder:
-        write_inspection(folder, table, dataset, loaded.policy._eta())
+        write_inspection(folder, table, dataset, loaded.policy.model)
     print(f"Mean NFE {table.nfe.mean():.2f} on {len(table)} frames. Open {args.output_dir}/inspect.html")

@@ -1,7 +1,13 @@
-"""A memory-mapped dataset format that stock `lerobot-train` reads, for any policy."""
+"""Datasets: a memory-mapped format that stock `lerobot-train` reads for any policy, and whole columns."""
 
-from lerobot.datasets.storage import register_dataset_reader
+from types import ModuleType
+
+from wrapt import when_imported
 
 from .layout import STORAGE_FORMAT
 
-register_dataset_reader(STORAGE_FORMAT, f"{__name__}.reader")
+
+# LeRobot imports this plugin in its robot commands too, and those should not wait for `lerobot.datasets`.
+@when_imported("lerobot.datasets.storage")
+def _register_reader(storage: ModuleType) -> None:
+    storage.register_dataset_reader(STORAGE_FORMAT, f"{__name__}.reader")

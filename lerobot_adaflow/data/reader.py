@@ -1,20 +1,26 @@
 """Serves a cache through LeRobot's reader contract, with the items that its stock reader gives."""
 
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn
 
+import datasets
 import numpy as np
 import torch
-from lerobot.datasets import BaseDatasetReader, LeRobotDatasetMetadata
+from lerobot.datasets import LeRobotDatasetMetadata
+from lerobot.datasets.dataset_reader import DatasetReader
 from lerobot.datasets.feature_utils import check_delta_timestamps, get_delta_indices
 from lerobot.datasets.utils import resolve_episode_indices
 from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_depth_units, normalize_rgb_frames
+from lerobot.utils.constants import DEFAULT_FEATURES
 
 from .layout import Manifest
 
 
-class CacheReader(BaseDatasetReader):
+class CacheReader(DatasetReader):
+    """It shares no code with the stock reader, but LeRobot hands out `hf_dataset` only for that type."""
+
     def __init__(
         self,
         meta: LeRobotDatasetMetadata,
@@ -64,6 +70,11 @@ class CacheReader(BaseDatasetReader):
     @property
     def absolute_to_relative_idx(self) -> dict[int, int] | None:
         return self._relative_index
+
+    @cached_property
+    def hf_dataset(self) -> datasets.Dataset:
+        """Where each frame belongs, which `--max_eval_samples` picks by."""
+        return datasets.Dataset.from_dict({key: self._array(key)[self._rows] for key in DEFAULT_FEATURES})
 
     def get_item(self, idx: int) -> dict[str, Any]:
         return self.get_items([idx])[0]

@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 import torch
 from lerobot.datasets import LeRobotDataset
+from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
+from lerobot.datasets.video_utils import convert_image_depth_units
 from lerobot.utils.constants import DEFAULT_FEATURES
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.functional import resize
 from tqdm import tqdm
 
+from ..checks.files import check_dataset_files
 from ..files.atomic import new_directory, require_new
 from .layout import STORAGE_FORMAT, Column, Manifest
 
 # Frames are decoded and appended in blocks of about this size, so memory doesn't grow with the dataset.
-_BLOCK_BYTES = 16 << 20
+_BLOCK_BYTES = 256 << 20
 _MAX_BLOCK_FRAMES = 512
 _SPARE_DISK_BYTES = 64 << 20
 
@@ -37,6 +40,7 @@ def write_cache(
     require_new(output_dir)
     if resize_shape is not None and min(resize_shape) < 1:
         raise ValueError(f"resize_shape must be a positive [height, width], got {resize_shape}.")
+    check_dataset_files(repo_id, root)
     source = LeRobotDataset(repo_id, root=root, return_uint8=True, **dataset_options)
     if source.meta.has_language_columns:
         raise ValueError("A cache cannot hold language annotation columns. Train on the dataset itself.")
@@ -69,7 +73,7 @@ def write_cache(
                             f"'{key}' changes shape or type at frame {int(item['index'])}. A cache needs "
                             "uniform columns: train on the dataset itself."
                         )
-                    files[key].write(row.tobytes())
+                    files[key].write(np.ascontiguousarray(row).data)
             for file in files.values():
                 file.flush()
                 os.fsync(file.fileno())
@@ -112,8 +116,23 @@ class _RowEncoder:
 def _items(source: LeRobotDataset) -> Iterator[dict[str, Any]]:
     frame_bytes = sum(value.nbytes for value in source[0].values() if isinstance(value, torch.Tensor))
     block = max(1, min(_MAX_BLOCK_FRAMES, _BLOCK_BYTES // frame_bytes))
-    for start in range(0, len(source), block):
-        yield from source.__getitems__(range(start, min(start + block, len(source))))
+    has_videos = source.meta.video_keys and source.meta.storage_format == DEFAULT_STORAGE_FORMAT
+    for episode, end in enumerate(source.meta.episodes["dataset_to_index"]):
+        for start in range(source.meta.episodes[episode]["dataset_from_index"], end, block):
+            rows = list(range(start, min(start + block, end)))
+            yield from _decoded_in_order(source, episode, rows) if has_videos else source.__getitems__(rows)
+
+
+def _decoded_in_order(source: LeRobotDataset, episode: int, rows: list[int]) -> Iterator[dict[str, Any]]:
+    """The stock reader's items. It would seek for each frame, and decode from the keyframe before it."""
+    reader, columns = source.reader, source.hf_dataset[rows]
+    times = [float(time) for time in columns["timestamp"]]
+    for key, frames in reader._query_videos(dict.fromkeys(source.meta.video_keys, times), episode).items():
+        columns[key] = frames if frames.ndim == 4 else frames.unsqueeze(0)
+    for values in zip(*columns.values(), strict=True):
+        item = dict(zip(columns, values, strict=True))
+        convert_image_depth_units(item, reader._image_depth_units, source.depth_output_unit)
+        yield item
 
 
 def _require_disk(output_dir: Path, needed: int, frames: int) -> None:

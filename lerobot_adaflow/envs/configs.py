@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 from lerobot.envs.configs import AlohaEnvConfig, EnvConfig, PushtEnvConfig
 
+from .courses import SLALOM
 from .maze_layouts import LAYOUTS
 
 TRANSFER_CUBE = "AlohaTransferCube-v0"
@@ -55,6 +56,26 @@ class MazeEnvConfig(EnvConfig):
     def sim_settings(self) -> dict[str, Any]:
         names = dict.fromkeys(("state_names", "action_names"), ("ball.x", "ball.y"))
         return super().sim_settings() | names | {"control_mode": "position", "semantics": "maze-position-v1"}
+
+
+@EnvConfig.register_subclass("posts")
+@dataclass
+class PostsEnvConfig(EnvConfig):
+    """A course of posts with one start, on which the average route fails."""
+
+    gym_id = _register("Posts", "posts:PostsEnv")
+    course = SLALOM
+
+    task: str | None = "slalom"
+    episode_length: int = 150
+
+    @property
+    def gym_kwargs(self) -> dict[str, Any]:
+        return {"course": self.course, "episode_length": self.episode_length}
+
+    def sim_settings(self) -> dict[str, Any]:
+        names = dict.fromkeys(("state_names", "action_names"), ("rod.x", "rod.y"))
+        return super().sim_settings() | names | {"control_mode": "position", "semantics": "posts-position-v1"}
 
 
 @EnvConfig.register_subclass("aloha_state")

@@ -54,13 +54,13 @@ def record_demonstrations(
 
 
 def _expert(config: EnvConfig) -> Expert:
-    if config.type == "maze":
+    if config.type in ("maze", "posts"):
         return lambda env, random: env.demonstrate(random)
     if config.type in ("aloha", "aloha_state") and config.task == TRANSFER_CUBE:
         return demonstrate_transfer
     raise ValueError(
-        f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=maze, "
-        f"--env.type=aloha_state, or --env.type=aloha --env.task={TRANSFER_CUBE}."
+        f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=maze, posts, "
+        f"aloha_state, or --env.type=aloha --env.task={TRANSFER_CUBE}."
     )
 
 
@@ -68,7 +68,7 @@ def _next_success(
     env: gym.Env, config: EnvConfig, expert: Expert, imperfections: Imperfections, seeds: Iterator[int]
 ) -> list[Frame]:
     # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
-    with_cameras = config.type in ("aloha", "aloha_camera")
+    with_cameras = config.type == "aloha"
     for seed in itertools.islice(seeds, _MOST_FAILURES_IN_A_ROW):
         observation, _ = env.reset(seed=seed)
         frames, succeeded = [], False
@@ -82,7 +82,9 @@ def _next_success(
             frames.append(
                 frame | {ACTION: action.astype(np.float32), "task": env.get_wrapper_attr("task_description")}
             )
-            observation, _, _, _, info = env.step(frames[-1][ACTION])
+            observation, _, has_ended, _, info = env.step(frames[-1][ACTION])
+            if has_ended and not (succeeded or info["is_success"]):
+                break
             succeeded |= info["is_success"]
         if succeeded:
             return frames

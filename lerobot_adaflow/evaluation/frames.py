@@ -1,5 +1,6 @@
 """A dataset's frames as a policy sees them, for calibration and inspection."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 from tqdm import tqdm
 
-from ..checks.batch import action_targets, observation_history
+from ..checks.batch import action_targets, observation_history, read_if_finite
+from ..checks.features import check_same_joints
+from ..checks.files import check_dataset_files
+from ..checks.robot import check_rate
 from ..flow.objective import chunk_squared_error
 from .checkpoints import LoadedPolicy
 
@@ -44,10 +48,15 @@ def open_dataset(
     loaded: LoadedPolicy, repo_id: str, root: Path | None, episodes: list[int] | None
 ) -> LeRobotDataset:
     """The dataset with the history and chunks that this policy trains on."""
+    check_dataset_files(repo_id, root, needs_all=episodes is None)
     meta = load_dataset_metadata(repo_id, root=root)
+    check_rate(loaded.policy.config.fps, meta.fps, "this dataset", "Use a dataset at the policy's rate.")
     if unknown := [episode for episode in episodes or [] if not 0 <= episode < meta.total_episodes]:
         raise ValueError(f"The dataset has episodes 0 to {meta.total_episodes - 1}, and not {unknown}.")
     renamed = next((s.rename_map for s in loaded.preprocessor.steps if hasattr(s, "rename_map")), None)
+    features = {(renamed or {}).get(key, key): feature for key, feature in meta.features.items()}
+    for key, trained in (loaded.policy.config.output_features | loaded.policy.config.vector_features).items():
+        check_same_joints(key, loaded.policy.config.joint_names(key), math.prod(trained.shape), features)
     windows = resolve_delta_timestamps(loaded.policy.config, meta, renamed)
     return LeRobotDataset(repo_id, root, episodes, delta_timestamps=windows)
 
@@ -65,6 +74,7 @@ def encode_frames(loaded: LoadedPolicy, dataset: LeRobotDataset, max_frames: int
         batch = loaded.preprocessor(raw)
         history = observation_history(batch, config, config.n_obs_steps)
         actions, valid = action_targets(batch, model.chunk_shape)
+        read_if_finite(history | {"action": actions})
         cond, chunk = model.encoder(history), model.action_frame.to_flow(actions, history)
         noise = torch.randn(actions.shape, generator=generator).to(cond.device)
         velocity, sigma = model.field(noise, noise.new_zeros(len(noise)), cond)

@@ -1,14 +1,20 @@
 """Where a dataset's demonstrations disagree: sigma and NFE along each episode."""
 
+import numpy as np
 import pandas as pd
 import torch
+from lerobot.datasets import LeRobotDataset
 from torch import Tensor
 from tqdm import tqdm
 
-from ..flow import interpolate, solve_adaptive
+from ..configuration_adaflow import AdaFlowConfig
+from ..flow import interpolate
 from ..flow.objective import chunk_squared_error
+from ..flow.solver import solve
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
+from ..training.pauses import pauses_in
+from ..training.preparation import read_checked
 from .frames import Frames
 
 
@@ -18,14 +24,24 @@ def trace(policy: AdaFlowPolicy, frames: Frames, draws: int) -> pd.DataFrame:
     torch.manual_seed(0)
     model, parts = policy.model, []
     for block in tqdm(frames.blocks(), desc="Sampling", unit="block"):
-        nfe = solve_adaptive(
-            model.field, block.noise, block.cond, policy._eta(), model.config.num_inference_steps
-        ).nfe
+        nfe = solve(model.field_with_forks, block.noise, block.cond, model.step_rule()).nfe
         predicted, sampled = _over_the_flow(model, block, draws)
         columns = {"row": block.row, "episode": block.episode, "frame": block.frame, "sigma": block.sigma}
         columns |= {"nfe": nfe, "flow_sigma": predicted, "monte_carlo_sigma": sampled}
+        if model.sees_forks:
+            columns["fork"] = model.field_with_forks(block.noise, torch.zeros_like(block.sigma), block.cond)[
+                1
+            ][:, 1]
         parts.append(pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}))
     return pd.concat(parts, ignore_index=True)
+
+
+def paused_frames(
+    config: AdaFlowConfig, dataset: LeRobotDataset, rename_map: dict[str, str] | None
+) -> np.ndarray:
+    """For each row of the dataset, whether training would take it for a pause."""
+    recording = read_checked(config, dataset.meta, rename_map)
+    return np.zeros(len(dataset), bool) if recording is None else pauses_in(recording).ticks_left > 0
 
 
 def _over_the_flow(model: FlowModel, frames: Frames, draws: int) -> tuple[Tensor, Tensor]:

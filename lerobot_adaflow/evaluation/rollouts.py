@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,16 @@ from lerobot.configs import PreTrainedConfig
 from lerobot.envs import EnvConfig, make_env_pre_post_processors
 from lerobot.policies import PreTrainedPolicy
 from lerobot.scripts.lerobot_eval import rollout
+from lerobot.utils.constants import OBS_STATE
 from lerobot.utils.eval_stats import wilson_interval
 from lerobot.utils.random_utils import set_seed
 from torch import Tensor
 
-from ..latency.timing import Latency, time_calls
+from ..checks.robot import check_rate
 from ..modeling_adaflow import AdaFlowPolicy
 from .checkpoints import LoadedPolicy
+from .timing import Latency, time_calls
 
-_LATENCY_SECONDS = 3.0
 _LATENCY_OBSERVATIONS = 300
 
 
@@ -32,6 +33,7 @@ class Episode:
     score: float  # the best reward
     ticks: int
     nfe: list[int]  # one for each chunk planned
+    trail: list[list[float]] | None = None  # on a course: x, y and the running plan's NFE, for each tick
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Result:
     latency: Latency
     n_episodes: int
     episodes: list[dict[str, Any]]
+    routes: int | None = None  # on a course, that successful episodes took
+    route_entropy: float | None = None
 
 
 def evaluate(
@@ -56,14 +60,19 @@ def evaluate(
     envs: list[VectorEnv],
     seeds: range,
     max_episode_steps: int | None = None,
+    timing_seconds: float = 3.0,
 ) -> Result:
     """Run an episode for each seed in each of `envs`, then time planning on observations from them."""
     config = loaded.policy.config
+    check_rate(getattr(config, "fps", None), env_config.fps, "this simulator", "Train on data at its rate.")
     env_preprocessor, env_postprocessor = make_env_pre_post_processors(env_config, config)
     observations: list[dict[str, Any]] = []
+    course = getattr(env_config, "course", None)
 
     def preprocess_and_keep(observation: dict[str, Any]) -> dict[str, Any]:
         observation = env_preprocessor(observation)
+        if course:
+            nfe_log.positions.append(observation[OBS_STATE])
         if len(observations) < _LATENCY_OBSERVATIONS and not nfe_log.finished_first_row:
             observations.append(_first_row(observation))
         return observation
@@ -85,19 +94,33 @@ def evaluate(
                     predicted_latents_callback=nfe_log,  # the one hook that runs after each select_action
                     max_episode_steps=max_episode_steps,
                 )
-                episodes += read_episodes(data, torch.stack(nfe_log.ticks, dim=1), seeds[start:])
-        latency = _planning_latency(loaded, observations)
-    return summarise(name, episodes, latency)
+                positions = torch.stack(nfe_log.positions, dim=1) if course else None
+                episodes += read_episodes(data, torch.stack(nfe_log.ticks, dim=1), seeds[start:], positions)
+        latency = _planning_latency(loaded, observations, timing_seconds)
+    result = summarise(name, episodes, latency)
+    if course:
+        routes = [course.route(np.array(episode.trail)) for episode in episodes if episode.success]
+        result = replace(result, routes=len(set(routes)), route_entropy=course.entropy(routes))
+    return result
 
 
-def read_episodes(data: dict[str, Tensor], nfe: Tensor, seeds: range) -> list[Episode]:
+def read_episodes(
+    data: dict[str, Tensor], nfe: Tensor, seeds: range, positions: Tensor | None = None
+) -> list[Episode]:
     """Cut each row of a rollout at its end. `nfe` is (B, ticks), 0 on ticks that didn't plan."""
     episodes = []
     for row, seed in enumerate(seeds[: len(nfe)]):
         ticks = int(data["done"][row].int().argmax()) + 1
         success, score = data["success"][row, :ticks].any(), data["reward"][row, :ticks].max()
         plans = [count for count in nfe[row, :ticks].tolist() if count]
-        episodes.append(Episode(seed, bool(success), float(score), ticks, plans))
+        trail = None
+        if positions is not None:
+            running = itertools.accumulate(nfe[row, :ticks].tolist(), lambda last, new: new or last)
+            trail = [
+                [round(x, 4), round(y, 4), n]
+                for (x, y), n in zip(positions[row].tolist(), running, strict=False)
+            ]
+        episodes.append(Episode(seed, bool(success), float(score), ticks, plans, trail))
     return episodes
 
 
@@ -117,7 +140,10 @@ def summarise(name: str, episodes: list[Episode], latency: Latency) -> Result:
         evaluations_per_tick=sum(nfe) / sum(episode.ticks for episode in episodes),
         latency=latency,
         n_episodes=len(episodes),
-        episodes=[{"seed": e.seed, "success": e.success, "score": e.score} for e in episodes],
+        episodes=[
+            {"seed": e.seed, "success": e.success, "score": e.score} | ({"trail": e.trail} if e.trail else {})
+            for e in episodes
+        ],
     )
 
 
@@ -132,6 +158,7 @@ class _NfeLog:
 
     def __init__(self, env: VectorEnv) -> None:
         self.ticks: list[Tensor] = []
+        self.positions: list[Tensor] = []
         self._env = env
         self._queued = 0
 
@@ -158,7 +185,7 @@ def _first_row(observation: dict[str, Any]) -> dict[str, Any]:
 
 
 @torch.inference_mode()
-def _planning_latency(loaded: LoadedPolicy, observations: list[dict[str, Any]]) -> Latency:
+def _planning_latency(loaded: LoadedPolicy, observations: list[dict[str, Any]], seconds: float) -> Latency:
     """One tick that plans, at batch 1, from raw observation to an action on the CPU."""
     for part in (loaded.policy, loaded.preprocessor, loaded.postprocessor):
         part.reset()
@@ -169,4 +196,4 @@ def _planning_latency(loaded: LoadedPolicy, observations: list[dict[str, Any]]) 
             loaded.policy.drop_queued_actions()
         return loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor(dict(next(upcoming)))))
 
-    return time_calls(plan, _LATENCY_SECONDS)
+    return time_calls(plan, seconds)

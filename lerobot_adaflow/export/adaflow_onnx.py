@@ -1,6 +1,5 @@
 """Runs an exported AdaFlow policy with NumPy and ONNX Runtime alone. Each export holds a copy."""
 
-import difflib
 import json
 from collections import deque
 from pathlib import Path
@@ -9,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import onnxruntime
 
-FORMAT_VERSION = 1
+from ..checks.robot import RangeWatch, check_rate, missing_input, task_number
+
+FORMAT_VERSION = 2
 MODEL, SETTINGS = "policy.onnx", "policy.json"
+_FORMAT_1 = {"fps": None, "state_limits": None, "input_names": {}, "noise_memory": 0, "resizes": False}
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8, "tensor(int64)": np.int64}
 
 
@@ -23,15 +25,22 @@ class Plan(NamedTuple):
 class OnnxPolicy:
     """The history, queue and ensembling of `AdaFlowPolicy.select_action`, for one robot."""
 
-    def __init__(self, folder: str | Path, seed: int | None = None, threads: int = 0) -> None:
+    def __init__(
+        self, folder: str | Path, seed: int | None = None, threads: int = 0, fps: float | None = None
+    ) -> None:
+        """Give `fps`, your control rate, to have it compared with the training data's."""
         self.settings = json.loads(Path(folder, SETTINGS).read_text(encoding="utf-8"))
         if self.settings["format_version"] > FORMAT_VERSION:
             raise ValueError(f"{folder} has a newer format. Run it with the adaflow_onnx.py that is in it.")
+        self.settings = _FORMAT_1 | self.settings
+        check_rate(self.settings["fps"], fps, "your loop", "Run it at the training rate.")
+        limits = self.settings["state_limits"]
+        self._range_watch = RangeWatch(**limits) if limits else None
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
         options.log_severity_level = 3  # not the notes on constants that it drops
         self.session = onnxruntime.InferenceSession(Path(folder, MODEL), options, ["CPUExecutionProvider"])
-        blank = {i.name: np.zeros(i.shape, _DTYPES[i.type]) for i in self.session.get_inputs()}
+        blank = {i.name: np.zeros(_fixed(i.shape), _DTYPES[i.type]) for i in self.session.get_inputs()}
         self.session.run(None, blank)  # the first run is slow
         self._noise_shape = blank.pop("noise").shape
         self._blank_frame = {key: value[0] for key, value in blank.items() if key != "task"}
@@ -45,11 +54,17 @@ class OnnxPolicy:
         self._chunks: deque[np.ndarray] = deque(
             maxlen=self._noise_shape[0] - self.settings["action_lookahead"]
         )
+        self._noise: np.ndarray | None = None
         self.last_plan: Plan | None = None
 
     def select_action(self, observation: dict[str, Any], noise: np.ndarray | None = None) -> np.ndarray:
-        """The (A,) action for one raw frame of each feature. Cameras are (H, W, C)."""
-        frame = {key: _checked(observation, key, blank) for key, blank in self._blank_frame.items()}
+        """The (A,) action for one raw frame of each feature.
+
+        Cameras are (H, W, C). A vector may be a dict from joint names to values, in any order.
+        """
+        frame = {key: self._checked(observation, key, blank) for key, blank in self._blank_frame.items()}
+        if self._range_watch:
+            self._range_watch(frame[self._range_watch.key])
         self._frames.extend([frame] * (1 if self._frames else self.settings["n_obs_steps"]))
         if not self._queue:
             chunk = self._plan(observation.get("task"), noise).actions[self.settings["action_lookahead"] :]
@@ -63,27 +78,51 @@ class OnnxPolicy:
 
     def _plan(self, task: str | None, noise: np.ndarray | None) -> Plan:
         inputs = {key: np.stack([frame[key] for frame in self._frames]) for key in self._blank_frame}
-        inputs["noise"] = (
-            self._random.standard_normal(self._noise_shape, np.float32) if noise is None else noise
-        )
+        inputs["noise"] = self._next_noise() if noise is None else noise
         if tasks := self.settings["tasks"]:
-            if task not in tasks:
-                nearest = difflib.get_close_matches(task or "", tasks, n=5, cutoff=0)
-                raise ValueError(f"Unknown task {task!r}. The nearest known ones are {nearest}.")
-            inputs["task"] = np.array(tasks.index(task), np.int64)
+            inputs["task"] = np.array(task_number(task, tasks), np.int64)
         actions, nfe, sigma = self.session.run(None, inputs)
         if not np.isfinite(actions).all():
             raise FloatingPointError("The policy computed a NaN or infinite action and withheld it.")
         self.last_plan = Plan(actions, int(nfe), float(sigma))
         return self.last_plan
 
+    def _next_noise(self) -> np.ndarray:
+        """Noise like the last plan's, so that this plan stays on the same branch."""
+        noise, kept = (
+            self._random.standard_normal(self._noise_shape, np.float32),
+            self.settings["noise_memory"],
+        )
+        self._noise = noise if self._noise is None else kept * self._noise + (1 - kept**2) ** 0.5 * noise
+        return self._noise
 
-def _checked(observation: dict[str, Any], key: str, blank: np.ndarray) -> np.ndarray:
-    if key not in observation:
-        raise ValueError(f"The observation lacks '{key}'; it has {list(observation)}.")
-    value = np.atleast_1d(observation[key])
-    if value.shape != blank.shape or (blank.dtype == np.uint8 and value.dtype != np.uint8):
-        raise ValueError(f"'{key}' must be {blank.dtype} {blank.shape}, got {value.dtype} {value.shape}.")
-    if value.dtype.kind == "f" and not np.isfinite(value).all():
-        raise ValueError(f"'{key}' holds NaN or infinite values. Check the sensor.")
-    return value.astype(blank.dtype)  # a copy: drivers reuse their buffers
+    def _checked(self, observation: dict[str, Any], key: str, blank: np.ndarray) -> np.ndarray:
+        if key not in observation:
+            raise missing_input(key, list(observation))
+        given = observation[key]
+        if isinstance(given, dict):
+            names = self.settings["input_names"].get(key)
+            if not names or not given.keys() >= set(names):
+                raise ValueError(
+                    f"'{key}' has the joints {list(given)}, and the policy takes {names or 'an array'}."
+                )
+            given = [given[name] for name in names]
+        value = np.atleast_1d(given)
+        any_size = (
+            self.settings["resizes"] and value.ndim == blank.ndim == 3 and value.shape[2] == blank.shape[2]
+        )
+        if (value.shape != blank.shape and not any_size) or (
+            blank.dtype == np.uint8 and value.dtype != np.uint8
+        ):
+            hint = " Cameras have their channels last, and colour runs from 0 to 255." * (blank.ndim == 3)
+            raise ValueError(
+                f"'{key}' must be {blank.dtype} {blank.shape}, got {value.dtype} {value.shape}.{hint}"
+            )
+        if value.dtype.kind == "f" and not np.isfinite(value).all():
+            raise ValueError(f"'{key}' holds NaN or infinite values. Check the sensor.")
+        return value.astype(blank.dtype)  # a copy: drivers reuse their buffers
+
+
+def _fixed(shape: list[int | str]) -> list[int]:
+    """A shape that the model takes. A camera that it resizes has no height or width of its own."""
+    return [side if isinstance(side, int) else 64 for side in shape]

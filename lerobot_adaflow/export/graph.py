@@ -4,11 +4,15 @@ from typing import Any
 
 import torch
 from lerobot.processor import NormalizerProcessorStep, PolicyProcessorPipeline, UnnormalizerProcessorStep
+from lerobot.utils.constants import ACTION
 from torch import Tensor, nn
 
-from ..flow.solver import choose_step, per_row
+from ..flow.solver import per_row
+from ..flow.steps import StepRule
 from ..networks import FlowModel
 from ..networks.encoder import TASK
+from ..processing.angles import UnwrapAngles, cut_open
+from ..processing.pipelines import find_step
 
 NOISE = "noise"
 OUTPUTS = ("actions", "nfe", "sigma")
@@ -22,10 +26,12 @@ class WholePolicy(nn.Module):
         model: FlowModel,
         preprocessor: PolicyProcessorPipeline,
         postprocessor: PolicyProcessorPipeline,
-        eta: float,
+        rule: StepRule,
     ) -> None:
         super().__init__()
-        self.model, self.eta = model, eta
+        self.model, self.rule = model, rule
+        unwrap = find_step(preprocessor, UnwrapAngles)
+        self.angles = unwrap.angles if unwrap else {}
         self.normalizer = _only_step(preprocessor, NormalizerProcessorStep)
         self.unnormalizer = _only_step(postprocessor, UnnormalizerProcessorStep)
 
@@ -54,17 +60,19 @@ class WholePolicy(nn.Module):
         return batch
 
     def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        model, max_steps = self.model, self.model.config.num_inference_steps
-        history = self.normalizer._normalize_observation(self.as_lerobot_batch(inputs), inverse=False)
+        model, max_steps = self.model, self.rule.max_steps
+        batch = self.as_lerobot_batch(inputs)
+        batch |= {key: cut_open(batch[key], joints) for key, joints in self.angles.items() if key in batch}
+        history = self.normalizer._normalize_observation(batch, inverse=False)
         if TASK in inputs:
             history[TASK] = inputs[TASK].view(1, 1)
         cond = model.encoder(history)
 
         def step(z: Tensor, t: Tensor, nfe: Tensor, first_sigma: Tensor, done: Tensor) -> tuple[Tensor, ...]:
-            velocity, sigma = model.field(z, t, cond)
-            size, done = choose_step(sigma, t, self.eta, max_steps, is_last=nfe + 1 >= max_steps)
+            velocity, spreads = model.field_with_forks(z, t, cond)
+            size, done = self.rule(spreads, t, is_last=nfe + 1 >= max_steps)
             z = (z + per_row(size, z) * velocity).contiguous()
-            return z, t + size, nfe + 1, torch.where(nfe == 0, sigma, first_sigma), done
+            return z, t + size, nfe + 1, torch.where(nfe == 0, spreads[:, 0], first_sigma), done
 
         start = (
             torch.zeros(1),
@@ -76,6 +84,8 @@ class WholePolicy(nn.Module):
             lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
         )
         actions = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)
+        if self.angles:
+            actions = cut_open(actions, self.angles[ACTION], "low")
         return actions[0], nfe[0], sigma[0]
 
 
@@ -83,7 +93,8 @@ def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:
     """The one step that changes values. A step that the export would leave out is an error."""
     harmless = ("RenameObservationsProcessorStep", "AddBatchDimensionProcessorStep", "DeviceProcessorStep")
     steps = [step for step in pipeline.steps if type(step).__name__ not in harmless]
-    if [type(step) for step in steps] != [kind]:
+    steps = [step for step in steps if not isinstance(step, UnwrapAngles)]  # `forward` does their work
+    if len(steps) != 1 or not isinstance(steps[0], kind):
         raise ValueError(
             f"Only AdaFlow's own processors can be exported, not {[type(s).__name__ for s in steps]}."
         )

@@ -1,13 +1,15 @@
 """Writing a policy as ONNX, and checking the result against torch."""
 
+import inspect
 import json
-import shutil
+import re
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import torch
 from lerobot.processor import PolicyProcessorPipeline
+from lerobot.utils.constants import ACTION, OBS_STATE
 
 try:
     import onnxruntime  # noqa: F401
@@ -15,7 +17,11 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("Export needs ONNX: pip install onnx onnxscript onnxruntime") from error
 
+from ..checks import robot
+from ..flow.steps import ForkRule, noise_memory
 from ..networks.encoder import TASK
+from ..processing.angles import cut_open
+from ..processing.normalizer import state_limits
 from . import adaflow_onnx
 from .graph import NOISE, OUTPUTS, WholePolicy
 from .products import TRANSLATIONS, use_products
@@ -24,6 +30,7 @@ TOLERANCE = 1e-4
 # Rounding moves an int8 export, and can tip a step. This bound only catches a broken one.
 _INT8_TOLERANCE = 0.1
 _CHECKS = 16
+_ANY = torch.export.Dim.DYNAMIC
 
 
 @torch.no_grad()
@@ -38,8 +45,11 @@ def export_policy(
     config = policy.config
     model = deepcopy(policy.model)
     use_products(model, int8)
-    whole = WholePolicy(model, preprocessor, postprocessor, policy._eta()).eval()
+    whole = WholePolicy(model, preprocessor, postprocessor, model.step_rule()).eval()
     inputs = whole.example_inputs()
+    any_size = {key: {1: _ANY, 2: _ANY} for key in config.image_features if config.resize_shape}
+    # Traced at a size that needs resizing, or the graph would leave the resize out.
+    inputs |= {key: inputs[key].repeat(1, 2, 3, 1) for key in any_size}
     program = torch.onnx.export(
         whole,
         (),
@@ -47,6 +57,7 @@ def export_policy(
         input_names=list(inputs),
         output_names=list(OUTPUTS),
         dynamo=True,
+        dynamic_shapes={"inputs": {key: any_size.get(key) for key in inputs}} if any_size else None,
         custom_translation_table=TRANSLATIONS,
         verbose=False,
     )
@@ -54,14 +65,41 @@ def export_policy(
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # megabytes of stack traces, with the user's paths in them
     program.save(folder / adaflow_onnx.MODEL, external_data=True)
-    names = ("n_obs_steps", "n_action_steps", "action_lookahead", "temporal_ensemble_coeff", "action_names")
+    names = (
+        "n_obs_steps",
+        "n_action_steps",
+        "action_lookahead",
+        "temporal_ensemble_coeff",
+        "action_names",
+        "fps",
+    )
     settings = {"format_version": adaflow_onnx.FORMAT_VERSION} | {
         name: getattr(config, name) for name in names
     }
     settings["tasks"] = config.tasks if config.is_multi_task else None
+    settings["state_limits"] = limits = state_limits(config, whole.normalizer.stats or {})
+    for angle in whole.angles.get(OBS_STATE, []) if limits else []:  # the runner sees them still wrapped
+        limits["low"][angle["joint"]], limits["high"][angle["joint"]] = (
+            angle["low"],
+            angle["low"] + angle["turn"],
+        )
+    settings["input_names"] = {
+        key: names for key in config.vector_features if (names := config.joint_names(key))
+    }
+    is_fork = isinstance(whole.rule, ForkRule)
+    settings["noise_memory"] = noise_memory(config.n_action_steps, config.chunk_size) if is_fork else 0
+    settings["resizes"] = config.resize_shape is not None
     (folder / adaflow_onnx.SETTINGS).write_text(json.dumps(settings, indent=1))
-    shutil.copyfile(adaflow_onnx.__file__, folder / "adaflow_onnx.py")
+    (folder / "adaflow_onnx.py").write_text(_standalone_runner(), encoding="utf-8")
     return whole
+
+
+def _standalone_runner() -> str:
+    """The runner's source, with the checks that it shares with torch in place of their import."""
+    checks = inspect.getsource(robot).split('"""', 2)[2]
+    return re.sub(
+        r"^from \.\.checks\.robot import .*$", lambda _: checks, inspect.getsource(adaflow_onnx), flags=re.M
+    )
 
 
 def check_parity(
@@ -71,18 +109,25 @@ def check_parity(
     session = adaflow_onnx.OnnxPolicy(folder).session
     torch.manual_seed(0)
     errors, counts = [], []
-    for _ in range(_CHECKS):
+    for trial in range(_CHECKS):
         inputs = whole.example_inputs()
+        if policy.config.resize_shape and trial % 2:  # a robot's frames are larger than a resized cache's
+            for key in policy.config.image_features:
+                inputs[key] = inputs[key].repeat(1, 3, 2, 1)[:, 1:, 1:]
         batch = whole.as_lerobot_batch(inputs)
         if TASK in inputs:
             batch[TASK] = [policy.config.tasks[inputs[TASK]]]
+        batch[ACTION] = torch.zeros(1, *inputs[NOISE].shape)  # as in a dataset: random states draw no warning
         expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
         actions, nfe, _ = session.run(None, {key: value.numpy() for key, value in inputs.items()})
         # Compared as raw actions, or rounding would be blown up by a still joint's tiny unit.
         to_raw = whole.unnormalizer._normalize_action
         raw, unit = to_raw(expected.actions[0], True), to_raw(torch.ones_like(expected.actions[0]), True)
         unit = (unit - to_raw(torch.zeros_like(unit), True)).clamp(min=1e-2 * raw.abs() + 1e-12)
-        errors.append(float(((torch.from_numpy(actions) - raw) / unit).abs().max()))
+        half_turns = [angle | {"low": -angle["turn"] / 2} for angle in whole.angles.get(ACTION, [])]
+        errors.append(
+            float((cut_open(torch.from_numpy(actions) - raw, half_turns, "low") / unit).abs().max())
+        )
         counts.append(int(nfe))
         same_steps = nfe == expected.nfe.item()
         if int8 and not same_steps:

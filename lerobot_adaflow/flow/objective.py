@@ -1,4 +1,4 @@
-"""The two losses. A residual is `(a - x0) - v`, shaped (B, T, A).
+"""The losses. A residual is `(a - x0) - v`, shaped (B, T, A).
 
 `valid` is (B, T) and False on padding. `weights` is the same, or any weight for each step.
 """
@@ -33,6 +33,16 @@ def variance_loss(residual: Tensor, log_sigma: Tensor, valid: Tensor | None = No
     """(B,) `r^2 / (2 sigma^2) + log sigma`, least at `sigma^2 = E r^2`. No gradient reaches the residual."""
     log_sigma = log_sigma.float()
     return 0.5 * chunk_squared_error(residual.detach(), valid) * torch.exp(-2 * log_sigma) + log_sigma
+
+
+def fork_loss(chunk_error: Tensor, log_fork: Tensor, valid: Tensor) -> Tensor:
+    """(B,) like `variance_loss`, for the RMS over joints of the clean chunk's error averaged over time.
+
+    A fork moves the whole chunk one way or another. Tremor and jerks, which fill sigma, average out.
+    """
+    shares = (valid / valid.sum(dim=1, keepdim=True).clamp(min=1e-12)).unsqueeze(2)
+    drift = (chunk_error.detach().float() * shares).sum(dim=1)
+    return 0.5 * drift.square().mean(dim=1) * torch.exp(-2 * log_fork) + log_fork
 
 
 def chunk_squared_error(residual: Tensor, valid: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""The adaptive Euler solver (the paper's Algorithm 1), with a time for each row."""
+"""Euler's method with a time for each row, and steps that a rule chooses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# (z, t, cond) -> (velocity, sigma). z and velocity are (B, ...); t and sigma are (B,).
-Field = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+from .steps import StepRule, VarianceRule
 
-# A row this close to t = 1, as a share of the least step, finishes now: rounding never adds a step.
-_ROUNDING_SLACK = 1e-3
+# (z, t, cond) -> (velocity, sigma). z and velocity are (B, ...); t and sigma are (B,).
+# For the fork rule, sigma comes stacked with the fork size, as (B, 2).
+Field = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,6 @@ def per_row(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def choose_step(
-    sigma: Tensor, t: Tensor, eta: float, max_steps: int, is_last: bool | Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each row's next step, and whether that step reaches t = 1."""
-    least_step = 1 / max_steps
-    # A NaN sigma, or 0 / 0, takes the least step.
-    step = (eta / sigma).nan_to_num(nan=0.0).clamp(min=least_step)
-    remaining = 1 - t
-    finishes = (step >= remaining - _ROUNDING_SLACK * least_step) | is_last
-    return torch.where(finishes, remaining, step), finishes
-
-
 def solve_adaptive(
     field: Field, noise: Tensor, cond: Tensor, eta: float = 1.0, max_steps: int = 10
 ) -> Sample:
@@ -53,22 +41,25 @@ def solve_adaptive(
         raise ValueError(f"eta must be 0 or more, got {eta}.")
     if max_steps < 1:
         raise ValueError(f"max_steps must be 1 or more, got {max_steps}.")
+    return solve(field, noise, cond, VarianceRule(eta, max_steps))
+
+
+def solve(field: Field, noise: Tensor, cond: Tensor, rule: StepRule) -> Sample:
     if len(cond) != len(noise):
         raise ValueError(f"cond has {len(cond)} rows and noise has {len(noise)}; give one for each.")
-
     z = noise.float()
     t = z.new_zeros(len(z))
     rows = torch.arange(len(z), device=z.device)
     actions = torch.empty_like(z)
     nfe = torch.zeros_like(rows)
 
-    for evaluation in range(1, max_steps + 1):
-        velocity, sigma = field(z, t, cond)
-        sigma = sigma.float()
+    for evaluation in range(1, rule.max_steps + 1):
+        velocity, spreads = field(z, t, cond)
+        spreads = spreads.float() if spreads.ndim == 2 else spreads.float().unsqueeze(1)
         if evaluation == 1:
-            first_sigma = sigma
+            first_sigma = spreads[:, 0]
 
-        step, finishes = choose_step(sigma, t, eta, max_steps, is_last=evaluation == max_steps)
+        step, finishes = rule(spreads, t, is_last=evaluation == rule.max_steps)
         z = z + per_row(step, z) * velocity.float()
         t = t + step
 

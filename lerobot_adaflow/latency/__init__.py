@@ -1,1 +1,1 @@
-"""Timing, deadlines and the speed benchmark."""
+"""Deadlines and the speed benchmark."""

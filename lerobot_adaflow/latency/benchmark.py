@@ -15,12 +15,12 @@ from lerobot.configs import PreTrainedConfig
 from lerobot.policies import ACTConfig, DiffusionConfig, PreTrainedPolicy, get_policy_class
 
 from ..configuration_adaflow import AdaFlowConfig
+from ..evaluation.timing import Latency, time_calls
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks.cameras import resized_shape
 from ..processor_adaflow import make_adaflow_pre_post_processors
 from ..runtime import quantize_convolutions, tuned_kernels
 from ..training.from_diffusion import CAMERA_FIELDS, UNET_FIELDS
-from .timing import Latency, time_calls
 
 ONE_STEP, FLOOR = "AdaFlow, 1 step", "floor: read the fp32 weights once"
 DDIM, DDPM = "diffusion, DDIM-10", "diffusion, DDPM-100"

@@ -8,7 +8,7 @@ from functools import cache
 import torch
 
 from ..evaluation.checkpoints import LoadedPolicy
-from .timing import Latency, time_calls
+from ..evaluation.timing import Latency, time_calls
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from urllib.error import URLError
 
 import torch
+import torch.nn.functional as F
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, SpatialSoftmax
 from torch import Tensor, nn
@@ -66,8 +67,25 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
         ) from error
 
 
+class Resize(nn.Module):
+    """What torchvision's does to a tensor, in a form that exports for frames of any size."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if not torch.compiler.is_exporting() and frames.shape[-2:] == self.shape:
+            return frames
+        return F.interpolate(frames.float(), self.shape, mode="bilinear", antialias=True).to(frames.dtype)
+
+
 class ResNetEncoder(DiffusionRgbEncoder):
     """LeRobot's encoder, which also takes grey and depth frames."""
+
+    def __init__(self, config: AdaFlowConfig) -> None:
+        super().__init__(config)
+        self.resize = Resize(config.resize_shape) if config.resize_shape else None
 
     def forward(self, frames: Tensor) -> Tensor:
         return super().forward(frames.expand(-1, 3, -1, -1))
@@ -78,7 +96,7 @@ class CompactEncoder(nn.Module):
 
     def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int]) -> None:
         super().__init__()
-        self.resize = transforms.Resize(config.resize_shape) if config.resize_shape else nn.Identity()
+        self.resize = Resize(config.resize_shape) if config.resize_shape else nn.Identity()
         self.center_crop = transforms.CenterCrop(shape[1:]) if config.crop_shape else nn.Identity()
         self.random_crop = config.crop_shape if config.crop_is_random else None
         self.convolutions = nn.Sequential(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
 TASK = "task"
-_TASK_DIM = 32
+TASK_DIM = 32
 
 
 class ObservationEncoder(nn.Module):
@@ -33,18 +34,18 @@ class ObservationEncoder(nn.Module):
         self.camera_keys = list(config.image_features)
         state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
         self.layout = state_keys + self.camera_keys + self.vector_keys[len(state_keys) :]
-        self.cameras = nn.ModuleList(
-            make_camera_encoder(config, key, download_weights) for key in self.camera_keys
-        )
+        separate = self.camera_keys if config.use_separate_rgb_encoder_per_camera else self.camera_keys[:1]
+        self.cameras = nn.ModuleList(make_camera_encoder(config, key, download_weights) for key in separate)
 
         vector_dim = config.n_obs_steps * sum(math.prod(feature.shape) for feature in vectors.values())
-        camera_dim = config.n_obs_steps * len(self.cameras) * 2 * config.spatial_softmax_num_keypoints
+        camera_dim = config.n_obs_steps * len(self.camera_keys) * 2 * config.spatial_softmax_num_keypoints
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
         self.output_dim = vector_dim + camera_dim + (vector_dim if self.whitener else 0)
+        self.task_column = self.output_dim
         self.task_embedding = (
-            nn.Embedding(len(config.tasks or []), _TASK_DIM) if config.is_multi_task else None
+            nn.Embedding(len(config.tasks or []), TASK_DIM) if config.is_multi_task else None
         )
-        self.output_dim += _TASK_DIM if self.task_embedding else 0
+        self.output_dim += TASK_DIM if self.task_embedding else 0
         # Room for each action that the robot is committed to, and a flag that it is there.
         self.max_delay = config.rtc_training_max_delay
         self.prefix_dim = self.max_delay * (config.action_feature.shape[0] + 1)
@@ -52,20 +53,24 @@ class ObservationEncoder(nn.Module):
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
-            self.whitener.fit(self._stacked_vectors(history), noise_std)
+            self.whitener.fit(self.stacked_vectors(history), noise_std)
 
     def forward(self, history: dict[str, Tensor]) -> Tensor:
         """{key: (B, n_obs_steps, ...)} -> (B, output_dim)."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
-        for key, camera in zip(self.camera_keys, self.cameras, strict=True):
+        for key, camera in zip(self.camera_keys, itertools.cycle(self.cameras), strict=False):
             frames = history[key] if self.use_image_history else history[key][:, -1:]
-            features = camera(frames.flatten(0, 1)).float().unflatten(0, frames.shape[:2])
+            features = (
+                camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
+                .float()
+                .unflatten(0, frames.shape[:2])
+            )
             encoded[key] = features.expand(-1, history[key].shape[1], -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:
-            cond = torch.cat([cond, self.whitener(self._stacked_vectors(history))], dim=1)
+            cond = torch.cat([cond, self.whitener(self.stacked_vectors(history))], dim=1)
         if self.task_embedding:
-            cond = torch.cat([cond, self.task_embedding(history[TASK][:, -1])], dim=1)
+            cond = torch.cat([cond, self.task_embedding(history[TASK][:, -1]).float()], dim=1)
         return F.pad(cond, (0, self.prefix_dim)) if self.prefix_dim else cond
 
     def with_prefix(self, cond: Tensor, chunk: Tensor, delay: Tensor) -> Tensor:
@@ -79,5 +84,5 @@ class ObservationEncoder(nn.Module):
             if isinstance(camera, DiffusionRgbEncoder):
                 yield from camera.backbone.parameters()
 
-    def _stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
+    def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
         return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)

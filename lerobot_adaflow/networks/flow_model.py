@@ -1,35 +1,26 @@
-"""The networks put together: a field for the solver, and its training losses."""
+"""The networks put together: a field for the solver."""
 
 from __future__ import annotations
 
+import logging
 import math
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.budget import StepBudget
-from ..training.augmentation import add_noise, shift_scene, shift_state
+from ..flow.buffers import HostValues
+from ..flow.steps import ForkRule, StepRule, VarianceRule
 from . import mlp, unet
 from .encoder import TASK, ObservationEncoder
-from .statistics import AbsoluteFrame, RelativeFrame
+from .statistics import AbsoluteFrame, MotionSize, RelativeFrame, RunningMoments
 from .variance_head import VarianceHead
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
-# Training batches between two adjustments of eta. Each costs about a third of a batch.
-_BUDGET_INTERVAL = 10
-_LATEST_CHUNK_TIME = 0.95
-
-
-class Losses(NamedTuple):
-    """(B,) each."""
-
-    velocity: Tensor
-    variance: Tensor
-    sigma: Tensor
+logger = logging.getLogger(__name__)
 
 
 class FlowModel(nn.Module):
@@ -45,20 +36,29 @@ class FlowModel(nn.Module):
         self.encoder = ObservationEncoder(config, download_weights)
         cond_dim = self.encoder.output_dim
         self.action_frame = (
-            RelativeFrame(config.relative_joints) if config.use_relative_actions else AbsoluteFrame()
+            RelativeFrame(config.relative_joints, damps_tremor=config.format_version > 1)
+            if config.use_relative_actions
+            else AbsoluteFrame()
         )
         self.backbone = (
             unet.Backbone(config, cond_dim)
             if config.backbone == "unet"
-            else mlp.Backbone(chunk_dim, cond_dim, config.mlp_dim, config.mlp_blocks, config.dropout)
+            else mlp.Backbone(config, chunk_dim, cond_dim)
         )
+        self.sees_forks = config.format_version > 1
         self.variance_head = VarianceHead(
-            self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim
+            self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
+        self.motion_size = MotionSize() if self.sees_forks and not config.use_relative_actions else None
+        self.host = HostValues()
+        self._warned_of: set[str] = set()
         self.budget = StepBudget()
+        self._moments = [module for module in self.modules() if isinstance(module, RunningMoments)]
         self.register_buffer("velocity_updates", torch.zeros((), dtype=torch.long))
         self.register_buffer("variance_updates", torch.zeros((), dtype=torch.long))
 
+        if config.compile_model:
+            self.backbone.compile(mode=config.compile_mode)
         self.requires_grad_(config.training_stage != "variance")
         self.variance_head.requires_grad_(config.training_stage != "velocity")
         self.train()
@@ -71,6 +71,37 @@ class FlowModel(nn.Module):
             self.backbone.eval()
         return self
 
+    @property
+    def is_fitted(self) -> bool:
+        return all(moments.is_frozen for moments in self._moments)
+
+    def freeze_statistics(self) -> None:
+        for moments in self._moments:
+            moments.freeze()
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            self._warned_of.add(topic)
+            logger.warning(message)
+
+    @torch.compiler.disable
+    def step_rule(self) -> StepRule:
+        """What the config's solver comes to, for these weights."""
+        config, most = self.config, self.config.max_steps
+        if config.solver == "euler":
+            return VarianceRule(0.0, most)
+        if not self.host.read(self.variance_updates):
+            self.warn_once(
+                "head",
+                f"The variance head is not trained for these weights, so AdaFlow takes {most} fixed Euler "
+                "steps. Train it with --policy.path=<checkpoint> --policy.training_stage=variance.",
+            )
+            return VarianceRule(0.0, most)
+        if config.eta is not None:
+            return VarianceRule(config.eta, most)
+        eta = self.budget.eta_for(config.target_nfe)  # a changed budget is an error for either rule
+        return ForkRule(config.fork_threshold, most) if config.solver == "fork" else VarianceRule(eta, most)
+
     def blank_history(self, rows: int = 1) -> dict[str, Tensor]:
         """Observations of the right shapes, all zero."""
         features = self.config.vector_features | self.config.image_features
@@ -80,72 +111,13 @@ class FlowModel(nn.Module):
 
     def field(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """One network evaluation: the (B, T, A) velocity and the (B,) sigma."""
+        velocity, spreads = self.field_with_forks(x_t, t, cond)
+        return velocity, spreads[:, 0]
+
+    def field_with_forks(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
+        """The velocity, and (B, 2) sigma and fork size, as a share of a typical chunk's motion."""
         velocity, features = self.backbone(x_t, t, cond)
-        return velocity, self.variance_head(features).exp()
-
-    def forward(self, history: dict[str, Tensor], actions: Tensor, valid: Tensor) -> Losses:
-        config = self.config
-        if config.training_stage == "variance" and not self.velocity_updates:
-            raise ValueError(
-                "training_stage=variance trains the head of a trained policy. Pass --policy.path=<a "
-                "checkpoint of the velocity stage>, or use training_stage=joint."
-            )
-        if self.training and config.training_stage != "variance":
-            self.encoder.fit(history, config.observation_noise)
-            self.action_frame.fit(actions, valid, history)
-            history, actions = self._augmented(history, actions)
-        cond, chunk = self.encoder(history), self.action_frame.to_flow(actions, history)
-        if config.rtc_training_max_delay:
-            delay = torch.randint(config.rtc_training_max_delay + 1, (len(cond),), device=cond.device)
-            cond = self.encoder.with_prefix(cond, chunk, delay)
-        if self.training:
-            self._record_update(cond.detach())
-
-        # Each observation is encoded once, however many points on its flow are drawn.
-        chunk, cond, valid = (torch.cat([rows] * config.noise_draws) for rows in (chunk, cond, valid))
-        # The share of draws at exactly t = 0 trains the one evaluation that most chunks get.
-        t = torch.rand(len(chunk), device=chunk.device) - config.one_step_share
-        t = t.clamp(min=0) / (1 - config.one_step_share)
-        error_scale = torch.ones_like(t)
-        if self.backbone.predicts_chunk:  # its velocity's error is the chunk's over 1 - t, which has no bound
-            t = t * _LATEST_CHUNK_TIME
-            error_scale = 1 - t
-        x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
-
-        velocity, features = self.backbone(x_t, t, cond)
-        log_sigma = self.variance_head(features)
-        residual = target - velocity.float()
-        step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
-        per_draw = (
-            velocity_loss(residual * error_scale.view(-1, 1, 1), valid * step_weights, config.huber_delta),
-            variance_loss(residual, log_sigma, valid),
-            log_sigma.exp(),
-        )
-        return Losses(*(values.view(config.noise_draws, -1).mean(dim=0) for values in per_draw))
-
-    def _augmented(self, history: dict[str, Tensor], actions: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        config, frame = self.config, self.action_frame
-        vectors = {key: history[key] for key in self.encoder.vector_keys}
-        shifted = shift_scene(vectors, config.scene_shift)
-        actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
-        noisy = add_noise(shift_state(shifted, config.state_shift), config.observation_noise)
-        return history | noisy, actions
-
-    def _record_update(self, cond: Tensor) -> None:
-        config = self.config
-        self.velocity_updates += config.training_stage != "variance"
-        if config.training_stage == "velocity":
-            self.variance_updates.zero_()
-            return
-        updates = int(self.variance_updates)
-        self.variance_updates += 1
-        if updates % _BUDGET_INTERVAL == 0 or self.budget.target_nfe != config.target_nfe:
-            # Its own generator leaves the velocity's random draws as they would be without the head.
-            generator = torch.Generator().manual_seed(updates)
-            noise = torch.randn(len(cond), *self.chunk_shape, generator=generator).to(cond.device)
-            was_training = self.backbone.training
-            self.backbone.eval()
-            # Autocast would cache weights cast without a gradient and reuse them in the training pass.
-            with torch.autocast(cond.device.type, enabled=False):
-                self.budget.update(self.field, noise, cond, config.target_nfe, config.num_inference_steps)
-            self.backbone.train(was_training)
+        spreads = self.variance_head(features).exp()
+        if self.motion_size is not None:
+            spreads = torch.cat([spreads[:, :1], spreads[:, 1:] / self.motion_size()], dim=1)
+        return velocity, spreads

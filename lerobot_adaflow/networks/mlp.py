@@ -1,8 +1,17 @@
 """A residual MLP backbone that trains on a CPU."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from .blocks import run_block
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
 
 _TIME_FREQUENCIES = (1.5, 3.0, 6.0, 12.0)
 # The spread of chunks, given the observation, that the built-in Gaussian flow assumes.
@@ -23,29 +32,33 @@ class GatedBlock(nn.Module):
 
 
 class Backbone(nn.Module):
-    """Learns a correction to the exact velocity for Gaussian chunks.
+    """Predicts the clean chunk, and points the velocity straight at it.
 
-    At t = 0 that velocity is `-x_t` and the network's view of `x_t` is scaled to nothing, so one step
-    cancels the noise exactly. A plain network would have to learn that, and what it missed would shake
-    the robot.
+    At t = 0 the network's view of `x_t` is scaled to nothing, so one step cancels the noise exactly. A
+    plain network would have to learn that, and what it missed would shake the robot.
 
-    A chunk too wide to pass through the hidden layer would keep its noise on later steps too. For such
-    chunks the network predicts the clean chunk, and the velocity points straight at it.
+    Without `predicts_chunk`, as in format 1 for narrow chunks, it learns a correction to the exact velocity
+    for Gaussian chunks.
     """
 
     variance_head_dim = 64
     frequencies: Tensor
 
-    def __init__(self, chunk_dim: int, cond_dim: int, dim: int, blocks: int, dropout: float) -> None:
+    def __init__(self, config: AdaFlowConfig, chunk_dim: int, cond_dim: int) -> None:
         super().__init__()
-        self.feature_dim = dim
-        self.predicts_chunk = 2 * chunk_dim > dim
+        self.config = config
+        self.feature_dim = dim = config.mlp_dim
+        self.predicts_chunk = config.format_version > 1 or 2 * chunk_dim > dim
         self.register_buffer("frequencies", torch.tensor(_TIME_FREQUENCIES), persistent=False)
         self.embed = nn.Linear(cond_dim + chunk_dim + 2 * len(_TIME_FREQUENCIES), dim)
-        self.blocks = nn.Sequential(*(GatedBlock(dim, dropout) for _ in range(blocks)))
+        self.blocks = nn.Sequential(*(GatedBlock(dim, config.dropout) for _ in range(config.mlp_blocks)))
         self.norm = nn.LayerNorm(dim)
         self.output = nn.Linear(dim, chunk_dim)
         nn.init.zeros_(self.output.weight)
+
+    def cond_layers(self) -> list[tuple[nn.Linear, int]]:
+        """Each layer that reads `cond`, and the column at which it starts."""
+        return [(self.embed, 0)]
 
     def forward(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """(B, T, A), (B,), (B, cond_dim) -> the velocity, and the last hidden layer."""
@@ -53,7 +66,10 @@ class Backbone(nn.Module):
         variance = _PRIOR_VARIANCE * t.square() + (1 - t).square()
         phases = t * self.frequencies
         inputs = torch.cat([cond, x * (t / variance.sqrt()), phases.sin(), phases.cos() - 1], dim=1)
-        features = self.norm(self.blocks(self.embed(inputs)))
+        hidden = self.embed(inputs.to(self.embed.weight.dtype))
+        for block in self.blocks:
+            hidden = run_block(self.config, block, hidden)
+        features = self.norm(hidden)
         if self.predicts_chunk:
             return ((self.output(features) - x) / (1 - t)).view(x_t.shape), features
         gaussian_velocity = x * ((_PRIOR_VARIANCE * t - (1 - t)) / variance)

@@ -6,15 +6,20 @@ Fitting on batches works with any reader, normalisation or episode subset, and s
 import torch
 import torch.distributed as dist
 from lerobot.utils.constants import OBS_STATE
-from torch import Tensor, nn
+from torch import Tensor
+
+from ..flow.buffers import Float32Buffers, HostValues
 
 # The statistics freeze after this many samples, and stay frozen through resume and fine-tuning.
 FIT_SAMPLES = 8192
 # Variation below this, in normalised units squared, is treated as sensor noise.
 _VARIANCE_FLOOR = 1e-5
+_LEAST_MOTION = 0.05
+# At unit spread, a joint that mostly trembles would fill the loss with noise and look like a fork.
+_LEAST_SCALE_IN_BENDS = 6
 
 
-class RunningMoments(nn.Module):
+class RunningMoments(Float32Buffers):
     """Mean and covariance of (N, dim) rows, merged over batches and processes."""
 
     count: Tensor
@@ -26,10 +31,14 @@ class RunningMoments(nn.Module):
         self.register_buffer("count", torch.zeros((), dtype=torch.long))
         self.register_buffer("mean", torch.zeros(dim))
         self.register_buffer("covariance", torch.zeros(dim, dim))
+        self._host = HostValues()
 
     @property
     def is_frozen(self) -> bool:
-        return bool(self.count >= FIT_SAMPLES)
+        return self._host.read(self.count) >= FIT_SAMPLES
+
+    def freeze(self) -> None:
+        self.count.clamp_(min=FIT_SAMPLES)
 
     def update(self, rows: Tensor) -> None:
         # Sums in fp64 on the CPU: autocast leaves them alone, and MPS has no fp64.
@@ -48,7 +57,7 @@ class RunningMoments(nn.Module):
         self.count.fill_(total)
 
 
-class Whitener(nn.Module):
+class Whitener(Float32Buffers):
     """Gives small, informative directions of the history, such as velocities, the scale of large ones."""
 
     transform: Tensor
@@ -75,7 +84,7 @@ class Whitener(nn.Module):
         return whitened.asinh()  # rare fast motions would otherwise dwarf the other inputs
 
 
-class AbsoluteFrame(nn.Module):
+class AbsoluteFrame(Float32Buffers):
     """The flow works on the normalised actions as they are."""
 
     def fit(self, actions: Tensor, valid: Tensor, history: dict[str, Tensor]) -> None:
@@ -86,6 +95,21 @@ class AbsoluteFrame(nn.Module):
 
     def to_actions(self, chunk: Tensor, history: dict[str, Tensor]) -> Tensor:
         return chunk
+
+
+class MotionSize(Float32Buffers):
+    """How far a chunk of absolute actions typically moves from its first. Relative ones are scaled to 1."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.squares = RunningMoments(1)
+
+    def fit(self, chunk: Tensor) -> None:
+        if not self.squares.is_frozen:
+            self.squares.update((chunk - chunk[:, :1]).square().mean(dim=(1, 2)).unsqueeze(1))
+
+    def forward(self) -> Tensor:
+        return self.squares.mean.sqrt().clamp(min=_LEAST_MOTION)
 
 
 class RelativeFrame(AbsoluteFrame):
@@ -101,12 +125,13 @@ class RelativeFrame(AbsoluteFrame):
     scale: Tensor
     is_relative: Tensor
 
-    def __init__(self, is_relative: list[bool]) -> None:
+    def __init__(self, is_relative: list[bool], damps_tremor: bool = False) -> None:
         super().__init__()
         action_dim = len(is_relative)
         self.register_buffer("is_relative", torch.tensor(is_relative), persistent=False)
         self.pairs = RunningMoments(2 * action_dim)
         self.offsets = RunningMoments(action_dim)
+        self.bends = RunningMoments(action_dim) if damps_tremor else None
         self.register_buffer("slope", self.is_relative.float())
         self.register_buffer("intercept", torch.zeros(action_dim))
         self.register_buffer("scale", torch.ones(action_dim))
@@ -124,6 +149,10 @@ class RelativeFrame(AbsoluteFrame):
         self.offsets.update((actions - self._anchor(history))[valid])
         mean_square = self.offsets.covariance.diagonal() + self.offsets.mean.square()
         self.scale.copy_((mean_square + _VARIANCE_FLOOR).sqrt())
+        if self.bends is not None:
+            bends = actions.diff(n=2, dim=1).abs()
+            self.bends.update(bends.sum(dim=1) / max(1, bends.shape[1]))
+            self.scale.clamp_(min=_LEAST_SCALE_IN_BENDS * self.bends.mean)
 
     def to_flow(self, actions: Tensor, history: dict[str, Tensor]) -> Tensor:
         return (actions - self._anchor(history)) / self.scale

@@ -1,4 +1,4 @@
-"""The head that predicts sigma from the backbone's features."""
+"""The head that predicts sigma and the fork size from the backbone's features."""
 
 import math
 
@@ -11,7 +11,7 @@ _LEAST_LOG_SIGMA = math.log(1e-4)
 
 
 class VarianceHead(nn.Module):
-    def __init__(self, feature_dim: int, hidden_dim: int, chunk_dim: int) -> None:
+    def __init__(self, feature_dim: int, hidden_dim: int, chunk_dim: int, with_fork: bool) -> None:
         super().__init__()
         self.layers = nn.Sequential(
             nn.Linear(feature_dim, hidden_dim),
@@ -20,13 +20,14 @@ class VarianceHead(nn.Module):
             nn.SiLU(),
             nn.Linear(hidden_dim, hidden_dim),
             nn.SiLU(),
-            nn.Linear(hidden_dim, 1),
+            nn.Linear(hidden_dim, 1 + with_fork),
         )
         # Start from a unit error in each of the chunk's numbers.
-        self.initial_log_sigma = 0.5 * math.log(chunk_dim)
+        self.initial_logs = [0.5 * math.log(chunk_dim), 0.0][: 1 + with_fork]
 
     def forward(self, features: Tensor) -> Tensor:
-        """(B, feature_dim) -> (B,) log sigma. No gradient reaches the features."""
+        """(B, feature_dim) -> (B, 1 or 2) log sigma and log fork size. No gradient reaches the features."""
         with torch.autocast(features.device.type, enabled=False):
-            output = self.layers(features.detach().float()).squeeze(1)
-        return _LEAST_LOG_SIGMA + F.softplus(output + (self.initial_log_sigma - _LEAST_LOG_SIGMA))
+            outputs = self.layers(features.detach().to(self.layers[0].weight.dtype)).float()
+        logs = [column + start for column, start in zip(outputs.unbind(1), self.initial_logs, strict=True)]
+        return _LEAST_LOG_SIGMA + F.softplus(torch.stack(logs, dim=1) - _LEAST_LOG_SIGMA)

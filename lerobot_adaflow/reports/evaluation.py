@@ -10,7 +10,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from ..envs.courses import Course
 from ..evaluation.rollouts import Result
+from .courses import NFE_COLOURS, draw_course, draw_trails
 from .pages import data_uri, write_page
 
 REPORT_FORMAT_VERSION = 1
@@ -24,6 +26,11 @@ def table_rows(results: list[Result]) -> list[dict[str, str]]:
             "success": f"{result.success:.1%}",
             "95% interval": "{:.1%} to {:.1%}".format(*result.success_ci95),
             "score": f"{result.score:.3f}",
+            **(
+                {}
+                if result.routes is None
+                else {"routes": str(result.routes), "entropy": f"{result.route_entropy:.2f}"}
+            ),
             "mean NFE": f"{result.mean_nfe:.2f}",
             "NFE a tick": f"{result.evaluations_per_tick:.2f}",
             "median ms": f"{result.latency.median_ms:.2f}",
@@ -33,7 +40,9 @@ def table_rows(results: list[Result]) -> list[dict[str, str]]:
     ]
 
 
-def write_report(folder: Path, results: list[Result], setup: dict[str, Any]) -> None:
+def write_report(
+    folder: Path, results: list[Result], setup: dict[str, Any], course: Course | None = None
+) -> None:
     report = {"format_version": REPORT_FORMAT_VERSION, "setup": setup, "results": list(map(asdict, results))}
     (folder / "report.json").write_text(json.dumps(report, indent=1), encoding="utf-8")
 
@@ -43,7 +52,19 @@ def write_report(folder: Path, results: list[Result], setup: dict[str, Any]) -> 
         results=results,
         rows=table_rows(results),
         plot=_success_plot(results),
+        course=course,
+        nfe_colours=NFE_COLOURS,
+        paths=[_paths_plot(result, course) for result in results] if course else [],
     )
+
+
+def _paths_plot(result: Result, course: Course) -> str:
+    figure = Figure(figsize=(3.2, 4), layout="constrained")
+    axes = figure.subplots()
+    draw_course(axes, course)
+    draw_trails(axes, result.episodes)
+    figure.savefig(png := io.BytesIO(), format="png", dpi=130)
+    return data_uri("image/png", png.getvalue())
 
 
 def _success_plot(results: list[Result]) -> str:

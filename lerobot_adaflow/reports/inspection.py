@@ -11,13 +11,18 @@ from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 from torchvision.transforms.functional import to_pil_image
 
+from ..flow.steps import ForkRule, VarianceRule
+from ..networks import FlowModel
 from .pages import data_uri, write_page
 
 _MOMENTS = 12
 _THUMBNAIL = (240, 240)
 
 
-def write_inspection(folder: Path, table: pd.DataFrame, dataset: LeRobotDataset, eta: float) -> None:
+def write_inspection(folder: Path, table: pd.DataFrame, dataset: LeRobotDataset, model: FlowModel) -> None:
+    rule = model.step_rule()
+    is_fork = isinstance(rule, ForkRule)
+    eta = rule.eta if isinstance(rule, VarianceRule) else model.budget.eta.item()
     columns = table.drop(columns="row").to_dict("list")
     (folder / "inspect.json").write_text(json.dumps({"format_version": 1, "eta": eta, "frames": columns}))
     # One moment from each episode, or its neighbours would fill the list.
@@ -26,6 +31,7 @@ def write_inspection(folder: Path, table: pd.DataFrame, dataset: LeRobotDataset,
         folder / "inspect.html",
         dataset=dataset.repo_id,
         eta=eta,
+        fork_threshold=model.config.fork_threshold if is_fork else None,
         table=table,
         correlation=table[["flow_sigma", "monte_carlo_sigma"]].corr(method="spearman").iloc[0, 1],
         top=float(max(table.sigma.max(), table.monte_carlo_sigma.quantile(0.995), 1e-6)),

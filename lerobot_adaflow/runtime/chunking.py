@@ -12,42 +12,67 @@ from ..flow import Field
 from ..flow.guidance import guided
 from ..networks import FlowModel
 
+# Past the delay, a new plan that follows the old one for longer than this corrects too late.
+_SAFE_HORIZON_SECONDS = 0.4
+
 
 class Prefix(NamedTuple):
-    actions: Tensor  # (T, A) or (B, T, A), normalised; the first is the current step
-    delay: int  # ticks that will have passed when the new chunk arrives
-    horizon: int | None
+    """Tensors of fixed shapes, so that compiled code serves every delay."""
+
+    actions: Tensor  # (1 or B, T, A), normalised; the first is the current step
+    weights: Tensor  # (T, 1), how closely the new chunk follows each
+    shown: Tensor | None  # (1,) steps that the network sees, in trained mode
+    max_gain: float
+
+
+@torch.compiler.disable
+def read_prefix(
+    model: FlowModel, left_over: Tensor | None, delay: int | None, horizon: int | None
+) -> Prefix | None:
+    """`delay` is the ticks that will have passed when the new chunk arrives."""
+    settings = model.config.rtc_config or RTCConfig()
+    if left_over is None or not settings.enabled or not left_over.numel():
+        return None
+    (length, width), device, delay = model.chunk_shape, model.velocity_updates.device, delay or 0
+    if left_over.ndim not in (2, 3) or left_over.shape[-1] != width or delay < 0:
+        raise ValueError(
+            f"prev_chunk_left_over must be (steps, {width}) and inference_delay 0 or more, got "
+            f"{tuple(left_over.shape)} and {delay}."
+        )
+    actions = left_over.reshape(-1, *left_over.shape[-2:])[:, :length].to(device).float()
+    horizon, shown = settings.execution_horizon if horizon is None else horizon, None
+    if settings.mode == "trained":
+        if not model.encoder.max_delay or delay > model.encoder.max_delay:
+            raise ValueError(
+                f"Trained RTC with a delay of {delay} needs a policy trained with at least that "
+                f"rtc_training_max_delay, and this one has {model.encoder.max_delay}. Use guided mode."
+            )
+        horizon = min(delay, actions.shape[1])  # the network continues the prefix: nothing fades
+        shown = torch.tensor([horizon], device=device)
+    else:
+        # Format 1 stored no rate, but its chunks were sized to one.
+        safe = round(_SAFE_HORIZON_SECONDS * model.config.fps) if model.config.fps else length // 4
+        if horizon - delay > safe:
+            model.warn_once(
+                "horizon",
+                f"RTC's execution_horizon of {horizon} holds on to the old plan for long at this policy's "
+                "rate, so it corrects itself late. Set --inference.rtc.execution_horizon to the delay in "
+                f"ticks plus {max(1, safe // 2)}: now {delay + max(1, safe // 2)}.",
+            )
+
+    schedule = RTCProcessor(settings, trained_mode_supported=True)
+    weights = schedule.get_prefix_weights(delay, min(horizon, actions.shape[1]), length)
+    padded = F.pad(actions, (0, 0, 0, length - actions.shape[1])).clone()
+    return Prefix(padded, weights.to(device).unsqueeze(1), shown, settings.max_guidance_weight)
 
 
 def continue_prefix(
     model: FlowModel, history: dict[str, Tensor], cond: Tensor, prefix: Prefix
 ) -> tuple[Field, Tensor]:
     """The field and `cond` that give a chunk which starts with `prefix`."""
-    settings = model.config.rtc_config or RTCConfig()
-    if not settings.enabled or not prefix.actions.numel():
-        return model.field, cond
-    length, width = model.chunk_shape
-    if prefix.actions.ndim not in (2, 3) or prefix.actions.shape[-1] != width or prefix.delay < 0:
-        raise ValueError(
-            f"prev_chunk_left_over must be (steps, {width}) and inference_delay 0 or more, got "
-            f"{tuple(prefix.actions.shape)} and {prefix.delay}."
-        )
-    actions = prefix.actions[..., :length, :].to(cond.device).float().expand(len(cond), -1, -1)
     # The prefix is absolute, so a relative flow takes it as offsets from the state that it plans from now.
-    target = F.pad(model.action_frame.to_flow(actions, history), (0, 0, 0, length - actions.shape[1]))
-    horizon = settings.execution_horizon if prefix.horizon is None else prefix.horizon
-    if settings.mode == "trained":
-        if not model.encoder.max_delay or prefix.delay > model.encoder.max_delay:
-            raise ValueError(
-                f"Trained RTC with a delay of {prefix.delay} needs a policy trained with at least that "
-                f"rtc_training_max_delay, and this one has {model.encoder.max_delay}. Use guided mode."
-            )
-        horizon = min(prefix.delay, actions.shape[1])  # the network continues the prefix: nothing fades
-        cond = model.encoder.with_prefix(cond, target, torch.full((len(cond),), horizon, device=cond.device))
-
-    schedule = RTCProcessor(settings, trained_mode_supported=True)
-    weights = schedule.get_prefix_weights(prefix.delay, min(horizon, actions.shape[1]), length)
-    field = guided(
-        model.field, length * width, weights.to(cond.device).unsqueeze(1), settings.max_guidance_weight
-    )
+    target = model.action_frame.to_flow(prefix.actions.expand(len(cond), -1, -1), history)
+    if prefix.shown is not None:
+        cond = model.encoder.with_prefix(cond, target, prefix.shown.expand(len(cond)))
+    field = guided(model.field_with_forks, target[0].numel(), prefix.weights, prefix.max_gain)
     return field, torch.cat([cond, target.flatten(1)], dim=1)

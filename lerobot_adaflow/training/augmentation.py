@@ -3,11 +3,29 @@
 Each takes {key: (B, n_obs_steps, ...)} in normalised units, and needs to know nothing about the task.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import torch
 from lerobot.utils.constants import OBS_ENV_STATE, OBS_STATE
 from torch import Tensor
 
 from ..flow.solver import per_row
+
+if TYPE_CHECKING:
+    from ..networks import FlowModel
+
+
+def augment(
+    model: FlowModel, history: dict[str, Tensor], actions: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
+    config, frame = model.config, model.action_frame
+    vectors = {key: history[key] for key in model.encoder.vector_keys}
+    shifted = shift_scene(vectors, config.scene_shift)
+    actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
+    noisy = add_noise(shift_state(shifted, config.state_shift), config.observation_noise)
+    return history | noisy, actions
 
 
 def shift_scene(vectors: dict[str, Tensor], strength: float) -> dict[str, Tensor]:

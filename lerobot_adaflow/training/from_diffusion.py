@@ -11,11 +11,9 @@ from lerobot.policies.diffusion.modeling_diffusion import DiffusionPolicy
 from ..configuration_adaflow import AdaFlowConfig
 from ..networks import FlowModel
 from ..networks.cameras import resized_shape
+from ..settings.diffusion_flags import UNET_ONLY
 
-UNET_FIELDS = (
-    *("n_obs_steps", "down_dims", "kernel_size", "n_groups"),
-    *("diffusion_step_embed_dim", "use_film_scale_modulation"),
-)
+UNET_FIELDS = ("n_obs_steps", *UNET_ONLY)
 CAMERA_FIELDS = ("vision_backbone", "use_group_norm", "spatial_softmax_num_keypoints", "crop_shape")
 
 
@@ -58,6 +56,11 @@ def _require_same_network(ours: AdaFlowConfig, theirs: DiffusionConfig, path: st
     for key, feature in ours.image_features.items():
         if resized_shape(ours, key) != tuple(size := theirs.resize_shape or feature.shape[1:]):
             flags["resize_shape"] = size
+    if (
+        len(ours.image_features) > 1
+        and theirs.use_separate_rgb_encoder_per_camera > ours.use_separate_rgb_encoder_per_camera
+    ):
+        flags["use_separate_rgb_encoder_per_camera"] = True
     kinds = {feature.type for feature in ours.input_features.values()}
     if any(_mode(ours, kind) != _mode(theirs, kind) for kind in kinds):
         modes = json.dumps(theirs.normalization_mapping)

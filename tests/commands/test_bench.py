@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lerobot_adaflow.cli import main
+from lerobot_adaflow.evaluation.timing import Latency
 from lerobot_adaflow.latency.benchmark import DDIM, FLOOR, ONE_STEP
 from lerobot_adaflow.latency.deadline import most_steps
-from lerobot_adaflow.latency.timing import Latency
 
 
 def test_both_policies_run_on_one_network(tmp_path, capsys):

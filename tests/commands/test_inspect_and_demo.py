@@ -34,8 +34,11 @@ def test_the_demo_runs_again_and_keeps_the_earlier_one(tmp_path, capsys):
     (demo._claim(out) / "report.json").write_text("earlier")
     main(["demo", f"--output_dir={out}", "--steps=20", "--dataset.num_episodes=2", "--eval.n_episodes=2"])
     results = json.loads((out / "report.json").read_text())["results"]
-    assert results[0]["name"] == "adaflow" and [row["mean_nfe"] for row in results[1:]] == [1, 5]
-    assert (out / "report.html").is_file() and list(out.glob("film/videos/**/*.mp4"))
+    assert results[0]["name"] == "adaflow" and [row["mean_nfe"] for row in results[1:]] == [1, 10]
+    assert (out / "report.html").read_text().count("data:image/png") == 3 and results[0]["episodes"][0][
+        "trail"
+    ]
+    assert list(out.glob("film/videos/**/*.mp4"))
     assert (tmp_path / "demo.1" / "report.json").read_text() == "earlier"
     assert "lerobot-train --policy.type=adaflow" in capsys.readouterr().out.splitlines()[-1]
 

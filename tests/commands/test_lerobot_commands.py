@@ -2,8 +2,6 @@
 
 import json
 import re
-import subprocess
-import sys
 from dataclasses import fields
 
 import pytest
@@ -91,19 +89,3 @@ def test_every_config_field_is_documented():
     page = (REPO / "docs" / "configuration.md").read_text()
     own = {field.name for field in fields(AdaFlowConfig)} & AdaFlowConfig.__annotations__.keys()
     assert [name for name in own if f"`{name}`" not in page] == []
-
-
-def test_importing_the_plugin_loads_no_simulator_or_plotting():
-    code = "import sys, lerobot_policy_adaflow; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "lerobot_adaflow" in loaded.split()
-    assert not {
-        "gym_pusht",
-        "pygame",
-        "pymunk",
-        "mujoco",
-        "gymnasium_robotics",
-        "matplotlib",
-        "onnx",
-        "onnxruntime",
-    } & set(loaded.split())

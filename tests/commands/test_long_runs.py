@@ -7,7 +7,18 @@ import sys
 import pytest
 import torch
 from accelerate.utils.dataclasses import get_module_class_from_name
-from builders import free_port, make_config, run_command, train_flags, train_here
+from builders import (
+    IMAGE,
+    REPO,
+    STATE,
+    free_port,
+    make_batch,
+    make_config,
+    run_command,
+    train_flags,
+    train_here,
+    trained_policy,
+)
 from forks import run_forked
 from safetensors.torch import load_file
 
@@ -35,6 +46,36 @@ register_module_forward_hook(lambda m, *_: policies.add(m) if type(m).__name__ =
 lerobot_train.main()
 save_file(policies.pop().state_dict(), f"rank{os.environ['RANK']}.safetensors")
 """
+# Each rank gets other batches, so their solves for the budget take different numbers of steps.
+SHARDED = f"""
+import sys, torch, torch.distributed as dist
+from safetensors.torch import save_file
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+sys.path.append({str(REPO / "tests")!r})
+from builders import AdaFlowPolicy, make_batch, make_config
+
+dist.init_process_group("gloo")
+torch.manual_seed(0)
+policy = AdaFlowPolicy(make_config(target_nfe=3))
+options = dict(mesh=init_device_mesh("cpu", (2,)), mp_policy=MixedPrecisionPolicy(torch.bfloat16, torch.float32))
+for module in [m for m in policy.modules() if type(m).__name__ in policy._fsdp_wrap_modules] + [policy]:
+    fully_shard(module, **options)
+optimizer = torch.optim.AdamW(policy.parameters(), 1e-2)
+torch.manual_seed(dist.get_rank())
+for _ in range(42):
+    batch = make_batch(policy.config, 4)
+    batch["observation.environment_state"] += 3 * dist.get_rank()
+    batch["action"] *= 1 + 9 * dist.get_rank()
+    loss, _ = policy(batch)
+    loss.backward()
+    optimizer.step()
+    optimizer.zero_grad()
+dist.all_reduce(loss := loss.detach())
+weight = policy.model.backbone.embed.weight.full_tensor()
+save_file(dict(eta=policy.model.budget.eta, loss=loss, weight=weight), f"rank{{dist.get_rank()}}.safetensors")
+dist.destroy_process_group()
+"""
 
 
 def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset, tmp_path):
@@ -53,19 +94,45 @@ def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset
         torch.testing.assert_close(resumed, expected, atol=0, rtol=0)
 
 
-def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, tmp_path):
-    (tmp_path / "train.py").write_text(SAVE_EACH_RANK)
+def two_processes(folder, *program):
     loopback = ["--master_addr=127.0.0.1", "--local_addr=127.0.0.1", f"--master_port={free_port()}"]
     run_command(
-        *("torchrun", "--nproc_per_node=2", *loopback, "train.py"),
-        *(*TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11)),
-        cwd=tmp_path,
+        *("torchrun", "--nproc_per_node=2", *loopback, *program),
+        cwd=folder,
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         timeout=300,
     )
+
+
+def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, tmp_path):
+    (tmp_path / "train.py").write_text(SAVE_EACH_RANK)
+    two_processes(tmp_path, "train.py", *TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11))
     first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["model.encoder.whitener.moments.count"] == 2 * 11 * 8
+
+
+def test_two_processes_train_sharded_in_bf16(tmp_path):
+    (tmp_path / "train.py").write_text(SHARDED)
+    two_processes(tmp_path, "train.py")
+    first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert first["eta"] > 0 and first["loss"].isfinite()
+
+
+@pytest.mark.parametrize("backbone", ["mlp", "unet"])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, dtype):
+    policy = trained_policy((STATE, IMAGE), backbone=backbone, solver="euler", num_inference_steps=2)
+    batch, noise = make_batch(policy.config), torch.randn(6, 8, 2)
+    expected, whitening = (
+        policy.predict_action_chunk(batch, noise),
+        policy.model.encoder.whitener.transform.clone(),
+    )
+    torch.testing.assert_close(
+        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.1, rtol=0
+    )
+    assert torch.equal(policy.model.encoder.whitener.transform, whitening)
 
 
 @pytest.mark.parametrize("backbone", ["mlp", "unet"])

@@ -5,15 +5,16 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from builders import IMAGE, STATE, record_dataset
+from builders import IMAGE, STATE, record_dataset, train_flags, train_here
 from forks import CONTEXT
 from lerobot.configs.default import DatasetConfig
 from lerobot.configs.train import TrainPipelineConfig
-from lerobot.datasets import LeRobotDataset, make_train_eval_datasets
+from lerobot.datasets import LeRobotDataset, dataset_reader, make_train_eval_datasets
 from lerobot.policies import DiffusionConfig
 from torch.utils.data import DataLoader
 from torchvision.transforms import Resize
 
+from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.data import writer
 
@@ -73,6 +74,32 @@ def test_held_out_splits_are_equal(roots):
     ]
     for stock, cached in zip(*map(make_train_eval_datasets, configs), strict=True):
         assert_equal_batches(stock, cached)
+
+
+def test_max_eval_samples_is_kept(keypoint_dataset, tmp_path, monkeypatch):
+    rows, forward = [], AdaFlowPolicy.forward
+
+    def counted(policy, batch):
+        rows.append(0 if policy.training else len(batch["action"]))
+        return forward(policy, batch)
+
+    monkeypatch.setattr(AdaFlowPolicy, "forward", counted)
+    cache(keypoint_dataset, tmp_path / "cache")
+    held_out = ["--dataset.eval_split=0.25", "--eval_steps=2", "--max_eval_samples=5"]
+    train_here("--policy.type=adaflow", *train_flags(tmp_path / "cache", tmp_path / "run"), *held_out)
+    assert sum(rows) == 5
+
+
+def test_video_is_decoded_an_episode_at_a_time(camera_dataset, tmp_path, monkeypatch):
+    lengths, decode = [], dataset_reader.decode_video_frames
+
+    def counted(path, times, *args, **options):
+        lengths.append(len(times))
+        return decode(path, times, *args, **options)
+
+    monkeypatch.setattr(dataset_reader, "decode_video_frames", counted)
+    cache(camera_dataset, tmp_path / "cache")
+    assert lengths[-3:] == [20, 21, 22] and len(lengths) <= 5
 
 
 def test_workers_map_the_files_for_themselves(camera_dataset, tmp_path):

@@ -7,7 +7,7 @@ import torch
 from lerobot.envs import make_env_config
 
 from lerobot_adaflow.evaluation.rollouts import read_episodes, summarise
-from lerobot_adaflow.latency.timing import Latency
+from lerobot_adaflow.evaluation.timing import Latency
 from lerobot_adaflow.reports.evaluation import write_report
 
 

@@ -89,6 +89,29 @@ def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
             exported.select_action(frames[0] | change)
 
 
+@pytest.mark.parametrize("encoder", ["resnet18", "compact"])
+def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_torch(tmp_path, encoder, said):
+    names = {"action_names": ["x", "y"], "input_names": {STATE: ["x", "y"]}, "fps": 10}
+    settings = {"vision_backbone": encoder, "resize_shape": (40, 40), "fork_threshold": 0.01}
+    policy = train(AdaFlowPolicy(make_config((STATE, IMAGE), **settings, **names)))
+    stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
+    stats[IMAGE] = {"mean": np.full((3, 1, 1), 0.4), "std": np.full((3, 1, 1), 0.3)}
+    for part in (policy, *make_adaflow_pre_post_processors(policy.config, stats)):
+        part.save_pretrained(tmp_path / "policy")
+    main(["export", f"--policy.path={tmp_path}/policy", f"--output_dir={tmp_path}/export"])
+
+    random = np.random.default_rng(0)
+    pictures = random.integers(0, 256, (5, 12, 16, 3), np.uint8).repeat(40, axis=1).repeat(40, axis=2)
+    frames = [{STATE: random.random(2), IMAGE: picture} for picture in pictures]
+    assert set(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) == {3}
+    assert said.warnings == []
+
+    by_position, by_name = (OnnxPolicy(tmp_path / "export", seed=0, fps=fps) for fps in (10, 30))
+    expected = by_position.select_action(frames[0] | {STATE: [0.5, 90]})
+    np.testing.assert_array_equal(by_name.select_action(frames[0] | {STATE: {"y": 90, "x": 0.5}}), expected)
+    assert "10 Hz" in said.warnings[0] and "'y' is 90, and was 0 to 2" in said.warnings[1]
+
+
 def test_the_example_pushes_the_block_without_torch(shipped_export):
     output = run_command(
         "python", "-c", WITHOUT_TORCH, REPO / "examples" / "run_export.py", shipped_export, 8

@@ -1,10 +1,11 @@
 import pytest
 import torch
-from builders import STATE, make_batch, make_config, train, trained_policy
+from builders import IMAGE, STATE, make_batch, make_config, train, trained_policy
 from hypothesis import given
 from hypothesis import strategies as st
+from lerobot.inference import FeatureSpec
 from lerobot.policies.rtc.configuration_rtc import RTCConfig
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
 
 from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.flow import solve_adaptive
@@ -45,21 +46,57 @@ def test_a_history_is_refused_with_advice():
         trained_policy().chunk_inference_spec()
 
 
-def test_each_solver_step_reads_the_device_once():
-    class HostReads(TorchDispatchMode):
+def test_a_plan_reads_the_device_once_a_step_and_once_more_and_a_training_step_once():
+    class HostReads(TorchFunctionMode):
         count = 0
 
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            self.count += any(name in str(func) for name in ("nonzero", "local_scalar", "masked_select"))
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            self.count += func.__name__ in (
+                "nonzero",
+                "item",
+                "tolist",
+                "__bool__",
+                "__int__",
+                "__float__",
+                "cpu",
+            )
             return func(*args, **(kwargs or {}))
 
-    policy, reads = trained_policy((STATE,), solver="euler"), []
-    for steps in (1, 7):
-        policy.config.num_inference_steps = steps
+    def reads(call):
+        call(make_batch(policy.config))
         with HostReads() as mode:
-            policy.sample_actions(make_batch(policy.config))
-        reads.append(mode.count)
-    assert reads[1] - reads[0] == 6
+            call(make_batch(policy.config))
+        return mode.count
+
+    policy = trained_policy((STATE,), fork_threshold=0)
+    assert reads(policy.sample_actions) == 3 + 1
+    policy.config.fork_threshold = 1e9
+    assert reads(policy.sample_actions) == 1 + 1
+    policy.model.freeze_statistics()
+    assert reads(policy.train()) == 1
+
+
+def test_compiled_planning_serves_every_delay_and_length_of_prefix():
+    graphs = []
+    policy = trained_policy((STATE,), fork_threshold=1e9, rtc_config=RTCConfig(execution_horizon=4))
+    plan = torch.compile(
+        policy.predict_action_chunk, backend=lambda graph, _: graphs.append(graph) or graph.forward
+    )
+    batch, noise, counts = make_batch(policy.config, 1), torch.randn(1, 8, 2), []
+    for delay in (2, 3, 1, 0, 4):
+        prefix = {"prev_chunk_left_over": torch.randn(7 - delay, 2), "inference_delay": delay}
+        torch.testing.assert_close(
+            plan(batch, noise, **prefix), policy.predict_action_chunk(batch, noise, **prefix)
+        )
+        counts.append(len(graphs))
+    assert counts[0] == counts[-1] > 0
+
+
+def test_the_server_takes_the_robots_frames_if_the_policy_resizes():
+    frames = (FeatureSpec(IMAGE, (480, 640, 3), "uint8", kind="rgb"),)
+    trained_policy((IMAGE,), resize_shape=(40, 40)).validate_chunk_input_features(frames)
+    with pytest.raises(ValueError, match="shape differs"):
+        trained_policy((IMAGE,)).validate_chunk_input_features(frames)
 
 
 def test_trained_mode_continues_the_branch_that_the_prefix_took():

@@ -1,0 +1,1 @@
+"""AdaFlow's bare defaults beside ACT and diffusion, on data as people record it."""

@@ -1,0 +1,113 @@
+"""Train and evaluate AdaFlow's bare defaults, ACT and diffusion for the same time on each task.
+
+    OMP_NUM_THREADS=1 python -m benchmarks.people --door=door-v0_demos.pickle --avoiding=<folder> ...
+
+Run it again after a stop, and it goes on. docs/results/people.md says where the recordings come from.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+from lerobot.envs import close_envs, make_env
+from lerobot.utils.constants import OBS_ENV_STATE
+
+from lerobot_adaflow.data.writer import write_cache
+from lerobot_adaflow.files.atomic import new_directory
+
+from . import runs
+from .datasets import REPO_ID
+from .summary import write_summary
+from .tasks import MAZES, TASKS
+
+_BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
+_TRAINING_SEEDS = (1000, 2000)
+_MOST_ENVS = 120
+
+
+def _euler(steps: int) -> list[str]:
+    return ["--solver=euler", f"--num_inference_steps={steps}"]
+
+
+def settings(task: str) -> dict[str, tuple[str, list[str]]]:
+    """Each column's training run, and its flags for evaluation."""
+    columns = {"adaflow": ("adaflow", []), "one_step": ("adaflow", _euler(1))}
+    if task not in MAZES:
+        columns["adaflow_2"] = ("adaflow_2", [])
+    columns["act"] = ("act", [])
+    columns |= {f"diffusion_{n}": ("diffusion", [f"--num_inference_steps={n}"]) for n in (2, 10)}
+    if task == "avoiding":
+        columns |= {f"euler_{n}": ("adaflow", _euler(n)) for n in (2, 10)}
+        columns["paper_rule"] = ("adaflow", ["--solver=adaptive"])
+    return columns
+
+
+def run_task(name: str, args: argparse.Namespace) -> None:
+    task, folder = TASKS[name], args.output_dir / name
+    source = getattr(args, task.source) if task.source else None
+    columns = {
+        column: (run, overrides)
+        for column, (run, overrides) in settings(name).items()
+        if column in (args.columns or [column]) and not (folder / "results" / column).exists()
+    }
+    if not columns:
+        return
+    if task.source and source is None:
+        print(f"Left out {name}: it needs --{task.source}.")
+        return
+    dataset, cache = folder / "dataset" if task.write else source, folder / "cache"
+    if not cache.exists():
+        if not dataset.exists():
+            task.write(source, dataset)
+        write_cache(REPO_ID, dataset, cache)
+
+    bare = ["--policy.type=adaflow", "--batch_size=128"]
+    if not task.has_scene:  # so that it sees the recording as it was made
+        bare.append(f'--policy.exclude_inputs=["{OBS_ENV_STATE}"]')
+    ours = {
+        run: [*bare, f"--seed={seed}"]
+        for run, seed in zip(("adaflow", "adaflow_2"), _TRAINING_SEEDS, strict=True)
+    }
+    updates = args.updates or task.updates
+    seconds = runs.train(folder / "adaflow", cache, ours["adaflow"], updates)["seconds"]
+
+    config, episodes = task.env(source), args.episodes or task.episodes
+    suites = make_env(config, min(episodes, 100 if episodes % _MOST_ENVS else _MOST_ENVS))
+    envs = [env for tasks in suites.values() for env in tasks.values()]
+    for column, (run, overrides) in columns.items():
+        if run in ours:
+            budget = runs.train(folder / run, cache, ours[run], updates)
+        else:
+            budget = runs.train(
+                folder / run, cache, [f"--config_path={_BASELINES / run}.yaml"], seconds=seconds
+            )
+        result = runs.measure(folder / run, overrides, config, envs, range(args.seed, args.seed + episodes))
+        with new_directory(folder / "results" / column) as scratch:
+            (scratch / "result.json").write_text(json.dumps(result | budget))
+        print(f"RESULT {name} {column} {result | budget}", flush=True)
+    close_envs(suites)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--door", type=Path, help="DAPG's door-v0_demos.pickle")
+    parser.add_argument("--avoiding", type=Path, help="the folder of D3IL's Avoiding recordings")
+    parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
+    parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--columns", nargs="+", choices=settings("avoiding"))
+    parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
+    parser.add_argument("--updates", type=int, help="in place of each task's own, for a quick trial")
+    parser.add_argument("--episodes", type=int, help="likewise")
+    parser.add_argument("--output_dir", type=Path, default=Path("outputs/people"))
+    args = parser.parse_args(argv)
+    for flag in ("door", "avoiding", "so101", "pusht"):
+        if (path := getattr(args, flag)) and not path.exists():
+            parser.error(f"--{flag}: {path} does not exist")
+    for name in args.tasks:
+        run_task(name, args)
+    print(write_summary(args.output_dir))
+
+
+if __name__ == "__main__":
+    main()

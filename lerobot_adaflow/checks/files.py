@@ -1,0 +1,44 @@
+"""Files that a local dataset lacks. LeRobot would go to the Hub for them, and report only that."""
+
+import logging
+from pathlib import Path
+
+from huggingface_hub import repo_exists
+from lerobot.datasets import LeRobotDatasetMetadata
+from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
+from lerobot.utils.constants import HF_LEROBOT_HOME
+
+logger = logging.getLogger(__name__)
+
+
+def check_dataset_files(repo_id: str, root: str | Path | None, needs_all: bool = True) -> None:
+    """Name a missing file. It is an error if the run needs it and the Hub cannot supply it."""
+    folder = Path(root).expanduser() if root else HF_LEROBOT_HOME / repo_id
+    if not (folder / "meta" / "info.json").is_file() or not (folder / "meta" / "episodes").is_dir():
+        return
+    meta = LeRobotDatasetMetadata(repo_id, folder)
+    if meta.storage_format != DEFAULT_STORAGE_FORMAT:
+        return
+    missing: dict[Path, list[int]] = {}
+    for episode in range(meta.total_episodes):
+        videos = (meta.get_video_file_path(episode, key) for key in meta.video_keys)
+        for file in (meta.get_data_file_path(episode), *videos):
+            if not (folder / file).is_file():
+                missing.setdefault(folder / file, []).append(episode)
+    if not missing or _is_on_the_hub(repo_id):
+        return
+    episodes = sorted({episode for held in missing.values() for episode in held})
+    message = (
+        f"The dataset lacks {', '.join(map(str, list(missing)[:3]))}{' and more' * (len(missing) > 3)}. Copy "
+        f"the whole folder again, or train with --dataset.exclude_episodes='{episodes}'."
+    )
+    if needs_all:
+        raise FileNotFoundError(message)
+    logger.warning(message)
+
+
+def _is_on_the_hub(repo_id: str) -> bool:
+    try:
+        return repo_exists(repo_id, repo_type="dataset")
+    except Exception:  # offline, in any of the ways that the client reports it
+        return False

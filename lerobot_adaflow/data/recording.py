@@ -1,0 +1,80 @@
+"""The low-dimensional columns of the episodes that a run trains on, read once and whole."""
+
+import gc
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.dataset
+from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
+from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
+
+from .layout import STORAGE_FORMAT, Manifest
+
+_PLACES = ("index", "episode_index", "frame_index")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A row for each frame, in the dataset's order."""
+
+    columns: dict[str, np.ndarray]  # (N, D)
+    index: np.ndarray  # in the whole dataset
+    episode: np.ndarray
+    frame: np.ndarray
+    fps: float
+    is_whole: bool  # no episode is left out
+
+    def steps(self, key: str) -> np.ndarray:
+        """(N, D) change since the frame before; 0 on an episode's first."""
+        values = self.columns[key]
+        return np.diff(values, axis=0, prepend=values[:1]) * (np.diff(self.episode, prepend=-1) == 0)[:, None]
+
+    def windows(self, rows: np.ndarray, deltas: list[int]) -> np.ndarray:
+        """The rows at these offsets from each of `rows`, held at the ends of its episode."""
+        first, end = (np.searchsorted(self.episode, self.episode[rows], side) for side in ("left", "right"))
+        return (rows[:, None] + deltas).clip(first[:, None], end[:, None] - 1)
+
+
+def read_recording(
+    meta: LeRobotDatasetMetadata, keys: dict[str, str], episodes: list[int] | None
+) -> Recording | None:
+    """`keys` maps each column to its name in the result. None if the frames are not on this disk, as when
+    streaming, or are in a format that we don't know."""
+    root, wanted = Path(meta.root), [*_PLACES, *keys]
+    chosen = range(meta.total_episodes) if episodes is None else episodes
+    if meta.storage_format == STORAGE_FORMAT:
+        manifest = Manifest.read(root)
+        table = {key: manifest.columns[key].open(root) for key in wanted}
+    elif meta.storage_format == DEFAULT_STORAGE_FORMAT:
+        files = sorted({root / meta.get_data_file_path(episode) for episode in chosen})
+        if not files or not all(file.is_file() for file in files):
+            return None
+        stored = pyarrow.dataset.dataset(files).to_table(wanted)
+        table = {key: _as_array(stored[key].combine_chunks()) for key in wanted}
+    else:
+        return None
+    rows = np.flatnonzero(np.isin(table["episode_index"], chosen))
+    columns = {name: table[key][rows].reshape(len(rows), -1).astype(np.float32) for key, name in keys.items()}
+    index, episode, frame = (table[key][rows].ravel() for key in _PLACES)
+    return Recording(columns, index, episode, frame, meta.fps, len(rows) == meta.total_frames)
+
+
+def episodes_in_use(meta: LeRobotDatasetMetadata) -> list[int] | None:
+    """The episodes that the dataset which owns `meta` serves; None for all.
+
+    LeRobot gives a policy only the metadata, which covers excluded and held-out episodes too. Finding its
+    owner works however the episodes were chosen: by a flag, a YAML file, a split or a program.
+    """
+    for owner in gc.get_objects():
+        if issubclass(type(owner), LeRobotDataset) and vars(owner).get("meta") is meta:
+            return owner.episodes
+    return None
+
+
+def _as_array(column: pa.Array) -> np.ndarray:
+    rows = len(column)
+    while isinstance(column, pa.ExtensionArray | pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
+        column = column.storage if isinstance(column, pa.ExtensionArray) else column.flatten()
+    return column.to_numpy(zero_copy_only=False).reshape(rows, -1)

@@ -1,0 +1,1 @@
+"""What stands behind the config's fields: limits, sources and formats. It imports quickly."""

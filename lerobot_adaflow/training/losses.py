@@ -1,0 +1,46 @@
+"""The training objective: the paper's two equations, and the same form for the fork size."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..flow import interpolate, variance_loss, velocity_loss
+from ..flow.objective import fork_loss
+from ..flow.solver import per_row
+from ..networks import FlowModel
+
+# A velocity that points at a predicted chunk has that chunk's error over 1 - t, which has no bound.
+_LATEST_CHUNK_TIME = 0.95
+
+
+class Losses(NamedTuple):
+    """(B,) each."""
+
+    velocity: Tensor
+    variance: Tensor
+    sigma: Tensor
+
+
+def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) -> Losses:
+    config, predicts_chunk = model.config, model.backbone.predicts_chunk
+    t = _draw_times(chunk, config.one_step_share) * (_LATEST_CHUNK_TIME if predicts_chunk else 1)
+    x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
+
+    velocity, features = model.backbone(x_t, t, cond)
+    log_spreads = model.variance_head(features)
+    residual = target - velocity.float()
+    chunk_error = residual * per_row(1 - t, residual)
+
+    step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
+    fit = velocity_loss(chunk_error if predicts_chunk else residual, valid * step_weights, config.huber_delta)
+    spread = variance_loss(residual, log_spreads[:, 0], valid)
+    if model.sees_forks:
+        spread = spread + fork_loss(chunk_error, log_spreads[:, 1], valid)
+    return Losses(fit, spread, log_spreads[:, 0].exp())
+
+
+def _draw_times(chunk: Tensor, one_step_share: float) -> Tensor:
+    """Uniform, but for a share at exactly t = 0: that is the one evaluation that most chunks get."""
+    t = torch.rand(len(chunk), device=chunk.device) - one_step_share
+    return t.clamp(min=0) / (1 - one_step_share)

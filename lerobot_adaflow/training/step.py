@@ -1,0 +1,92 @@
+"""From a batch to its loss: pauses, statistics, augmentation and the budget, around the objective."""
+
+from typing import Any
+
+import torch
+from lerobot.utils.constants import ACTION
+from torch import Tensor
+
+from ..checks.batch import action_targets, observation_history, read_if_finite
+from ..networks import FlowModel
+from .augmentation import augment
+from .losses import flow_losses
+from .pauses import PauseTable
+
+# Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
+# head's gradient out of the norm if the user turns clipping on.
+_VARIANCE_LOSS_WEIGHT = 1e-3
+# Training batches between two adjustments of eta. Each costs about a third of a batch.
+_BUDGET_INTERVAL = 10
+
+
+def batch_loss(
+    model: FlowModel, batch: dict[str, Any], pauses: PauseTable | None
+) -> tuple[Tensor, dict[str, float]]:
+    """The (B,) loss, and numbers to log."""
+    config, stage = model.config, model.config.training_stage
+    if stage == "variance" and not model.host.read(model.velocity_updates):
+        raise ValueError(
+            "training_stage=variance trains the head of a trained policy. Pass --policy.path=<a "
+            "checkpoint of the velocity stage>, or use training_stage=joint."
+        )
+    history = observation_history(batch, config, config.n_obs_steps)
+    actions, valid = action_targets(batch, model.chunk_shape)
+    inputs = history | {ACTION: actions}
+    if not config.do_mask_loss_for_padding:
+        valid = torch.ones_like(valid)
+    weight: Tensor | float = 1.0
+    if pauses is not None and "index" in batch:
+        actions, valid, weight = pauses.apply(batch["index"], actions, valid)
+    if model.training and stage != "variance":
+        _fit_statistics(model, inputs, actions, valid > 0)
+        history, actions = augment(model, history, actions)
+
+    cond, chunk = model.encoder(history), model.action_frame.to_flow(actions, history)
+    if config.rtc_training_max_delay:
+        delay = torch.randint(config.rtc_training_max_delay + 1, (len(cond),), device=cond.device)
+        cond = model.encoder.with_prefix(cond, chunk, delay)
+    if model.training:
+        _record_update(model, inputs, cond.detach())
+
+    # Each observation is encoded once, however many points on its flow are drawn.
+    draws = flow_losses(model, *(torch.cat([rows] * config.noise_draws) for rows in (cond, chunk, valid)))
+    velocity, variance, sigma = (weight * values.view(config.noise_draws, -1).mean(dim=0) for values in draws)
+
+    loss, logged = velocity, {"velocity_loss": velocity}
+    if stage != "velocity":
+        loss = variance if stage == "variance" else velocity + _VARIANCE_LOSS_WEIGHT * variance
+        logged |= {"variance_loss": variance, "sigma": sigma, "eta": model.budget.eta}
+    numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
+    return loss, dict(zip(logged, numbers, strict=True))
+
+
+def _fit_statistics(model: FlowModel, inputs: dict[str, Tensor], actions: Tensor, valid: Tensor) -> None:
+    if model.is_fitted:
+        return
+    read_if_finite(inputs)  # a NaN would stay in the statistics for good
+    model.encoder.fit(inputs, model.config.observation_noise)
+    model.action_frame.fit(actions, valid, inputs)
+    if model.motion_size is not None:
+        model.motion_size.fit(actions)
+
+
+def _record_update(model: FlowModel, inputs: dict[str, Tensor], cond: Tensor) -> None:
+    config, host = model.config, model.host
+    host.write(
+        model.velocity_updates, host.read(model.velocity_updates) + (config.training_stage != "variance")
+    )
+    updates = int(host.read(model.variance_updates))
+    host.write(model.variance_updates, 0 if config.training_stage == "velocity" else updates + 1)
+    is_due = updates % _BUDGET_INTERVAL == 0 or not model.budget.is_fitted_for(config.target_nfe)
+    if config.training_stage == "velocity" or not is_due:
+        return
+    read_if_finite(inputs)
+    # Its own generator leaves the velocity's random draws as they would be without the head.
+    generator = torch.Generator().manual_seed(updates)
+    noise = torch.randn(len(cond), *model.chunk_shape, generator=generator).to(cond.device)
+    was_training = model.backbone.training
+    model.backbone.eval()
+    # Autocast would cache weights cast without a gradient and reuse them in the training pass.
+    with torch.autocast(cond.device.type, enabled=False):
+        model.budget.update(model.field, noise, cond, config.target_nfe, config.max_steps)
+    model.backbone.train(was_training)
