@@ -168,6 +168,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         return self._action_queue.popleft()
 
     @torch.no_grad()
+    @torch.compiler.disable(recursive=False)  # its calls compile, and none sees the delay
     def predict_action_chunk(
         self,
         batch: dict[str, Any],

@@ -7,6 +7,10 @@ from .limits import check_limits
 
 LONGEST_DERIVED_CHUNK = 32
 _SHORTEST_CHUNK = 16
+_LEAST_RUN_SECONDS = 0.16
+_ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
+# The augmentation for the scarcest data. The noise also damps the whitening.
+_STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
 
 
 def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:
@@ -17,19 +21,34 @@ def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:
         seconds = 1 if config.image_features else 0.5
         length = min(max(2 ** round(math.log2(seconds * fps)), _SHORTEST_CHUNK), LONGEST_DERIVED_CHUNK)
         derived |= config.fill(chunk_size=max(length, config.chunk_size))
-    # Plans from cameras are dear, so more of each one runs.
-    share = 2 if config.image_features and config.chunk_size > _SHORTEST_CHUNK else 4
-    longest = config.chunk_size - config.action_lookahead
-    derived |= config.fill(n_action_steps=max(1, min(config.chunk_size // share, longest)))
+    derived |= config.fill(n_action_steps=_actions_to_run(config, fps))
 
     if inputs := sum(math.prod(feature.shape) for feature in config.vector_features.values()):
         # Whitening estimates a number for each pair of inputs. With too few seconds for each, the faint
-        # directions that it lifts are accidents of the recording. Noise drowns them, and damps the lift.
+        # directions that it lifts are accidents of the recording, and the network learns episodes by heart.
         seconds_a_pair = frames / fps / inputs**2
-        derived |= config.fill(observation_noise=round(min(max(0.0025 / seconds_a_pair, 0.002), 0.05), 4))
+        scarcity = min(
+            max(math.log(_ENOUGH_SECONDS / seconds_a_pair, _ENOUGH_SECONDS / _SCARCE_SECONDS), 0), 1
+        )
+        strongest = _STRONGEST | ({"scene_shift": 0} if config.image_features else {})
+        usual = {name: getattr(config, name) for name in strongest}
+        derived |= config.fill(
+            **{
+                name: round(usual[name] + scarcity * (most - usual[name]), 4)
+                for name, most in strongest.items()
+            }
+        )
     if config.backbone == "mlp":
         # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
         width = 64 * math.ceil(math.sqrt(frames * config.action_feature.shape[0]) / 256)
         derived |= config.fill(mlp_dim=min(max(width, 192), 512))
     check_limits(config)
     return derived
+
+
+def _actions_to_run(config: Any, fps: float) -> int:
+    """A quarter of the plan. Half, if the robot would hardly have moved by then or if cameras make plans dear."""
+    quarter, half = config.chunk_size // 4, config.chunk_size // 2
+    is_dear = config.image_features and config.chunk_size > _SHORTEST_CHUNK
+    steps = half if is_dear or half <= round(_LEAST_RUN_SECONDS * fps) else quarter
+    return max(1, min(steps, config.chunk_size - config.action_lookahead))

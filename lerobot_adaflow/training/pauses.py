@@ -18,7 +18,7 @@ from ..data.recording import Recording
 _REACTION_SECONDS = 0.2
 _STILL_SHARE_OF_MEAN_SPEED = 0.15
 _TREMOR_DEVIATIONS = 2.5
-_CALM_SHARE = 0.1
+_CALMEST_SHARE = 0.1
 # A whole pause, however long, weighs this share of its departure.
 _PAUSE_SHARE = 0.3
 # The weight of a moving chunk's steps from where it runs into a pause that may be a hesitation.
@@ -111,17 +111,18 @@ def find_pauses(robot: np.ndarray, scene: np.ndarray, episode: np.ndarray, fps: 
 def _still_frames(episodes: list[np.ndarray], window: int) -> list[np.ndarray]:
     travel = np.concatenate([_travel(joints, window) for joints in episodes])
     spread = np.concatenate([joints - joints.mean(axis=0) for joints in episodes]).std(axis=0)
-    # Each joint counts in its own spread, unless that would magnify its tremor. The calmest frames show the
+    # Tremor takes back half of its travel in the next window. Slow, steady motion takes back none.
+    taken_back = -2 * travel * np.roll(travel, -window, axis=0)
+    tremor = least = np.sqrt(taken_back.mean(axis=0).clip(min=0))
+    spread = np.where(spread > 1e-4 * spread.max(), spread, np.inf)
+    # Each joint counts in its own spread, unless that would magnify its tremor. The calm frames show the
     # tremor, and which they are depends on the units, so the two are settled in turns.
-    unit = spread = np.where(spread > 1e-4 * spread.max(), spread, np.inf)
-    later = np.roll(travel, -window, axis=0)
-    for _ in range(4):
-        speed = np.linalg.norm(travel / unit, axis=1)
+    for _ in range(3):
+        speed = np.linalg.norm(travel / np.maximum(spread, _LEAST_UNIT_IN_TREMORS * tremor), axis=1)
         unrest = np.maximum(speed, np.roll(speed, -window))
-        calm = unrest <= np.quantile(unrest, _CALM_SHARE)
-        # Tremor takes back half of its travel in the next window. Slow, steady motion takes back none.
-        tremor = np.sqrt(2 * (-travel[calm] * later[calm]).mean(axis=0).clip(min=0))
-        unit = np.maximum(spread, _LEAST_UNIT_IN_TREMORS * tremor)
+        calm = unrest <= 2 * np.quantile(unrest, _CALMEST_SHARE)
+        tremor = np.maximum(least, np.sqrt(taken_back[calm].mean(axis=0).clip(min=0)))
+    unit = np.maximum(spread, _LEAST_UNIT_IN_TREMORS * tremor)
     speed = np.linalg.norm((np.abs(travel) - _TREMOR_DEVIATIONS * tremor).clip(min=0) / unit, axis=1)
     still = speed < _STILL_SHARE_OF_MEAN_SPEED * speed.mean()
     return [

@@ -58,7 +58,8 @@ from builders import AdaFlowPolicy, make_batch, make_config
 dist.init_process_group("gloo")
 torch.manual_seed(0)
 policy = AdaFlowPolicy(make_config(target_nfe=3))
-options = dict(mesh=init_device_mesh("cpu", (2,)), mp_policy=MixedPrecisionPolicy(torch.bfloat16, torch.float32))
+bf16 = MixedPrecisionPolicy(torch.bfloat16, torch.float32)
+options = dict(mesh=init_device_mesh("cpu", (2,)), mp_policy=bf16)
 for module in [m for m in policy.modules() if type(m).__name__ in policy._fsdp_wrap_modules] + [policy]:
     fully_shard(module, **options)
 optimizer = torch.optim.AdamW(policy.parameters(), 1e-2)

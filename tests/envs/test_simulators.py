@@ -97,3 +97,25 @@ def test_the_camera_recipe_trains_and_runs_in_the_stock_simulator(tmp_path):
         env=({"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}) | dict(os.environ),
     )
     assert json.loads((tmp_path / "eval" / "eval_info.json").read_text())["overall"]["n_episodes"] == 1
+
+
+def test_collect_adds_a_persons_pauses_and_tremor_and_still_says_scripted(tmp_path):
+    def collect(name, *flags):
+        main(
+            [
+                "collect",
+                "--env.type=posts",
+                "--dataset.num_episodes=1",
+                *flags,
+                f"--output_dir={tmp_path / name}",
+            ]
+        )
+        return np.array(LeRobotDataset("local/posts", tmp_path / name).hf_dataset["action"])
+
+    script, paused = collect("script"), collect("paused", "--idle_start_s=1", "--hesitations=2")
+    trembling = collect("trembling", "--tremor=0.001")
+    assert not paused[:30].any() and 12 <= len(paused) - len(script) - 30 <= 48
+    assert (trembling - script).std() == pytest.approx(0.001, rel=0.25)
+    assert "Scripted" in (tmp_path / "paused" / "README.md").read_text()
+    with pytest.raises(SystemExit, match="idle_start_s"):
+        collect("wrong", "--idle_start_s=[3,1]")

@@ -51,13 +51,13 @@ def test_a_fork_ends_on_one_branch_and_leaves_most_of_the_tremor_out():
     level = result.actions.mean(dim=(1, 2))
     assert ((level.abs() - 1).abs() < 0.1).float().mean() > 0.97
     assert (level > 0).float().mean() == pytest.approx(0.5, abs=0.03)
-    assert 2 <= result.nfe.float().mean() < 2.5
+    assert set(result.nfe.tolist()) == {2, 3}
     assert result.actions.std(dim=(1, 2)).mean() < 0.2 * euler.actions.std(dim=(1, 2)).mean()
 
 
-def test_a_rarer_branch_is_taken_more_rarely():
+def test_a_rarer_branch_is_kept_at_less_than_its_share():
     level = sample(mixture([-1.0, 1.0], [0.7, 0.3], 0.1), ForkRule(0.2)).actions.mean(dim=(1, 2))
-    assert 0.15 < (level > 0).float().mean() < 0.35
+    assert 0.1 < (level > 0).float().mean() < 0.3
 
 
 def test_remembered_noise_changes_branch_half_as_often():

@@ -93,7 +93,7 @@ def test_compiled_planning_serves_every_delay_and_length_of_prefix():
 
 
 def test_the_server_takes_the_robots_frames_if_the_policy_resizes():
-    frames = (FeatureSpec(IMAGE, (480, 640, 3), "uint8", kind="rgb"),)
+    frames = (FeatureSpec(IMAGE, (480, 640, 3), "uint8", kind="rgb", semantics="rgb8"),)
     trained_policy((IMAGE,), resize_shape=(40, 40)).validate_chunk_input_features(frames)
     with pytest.raises(ValueError, match="shape differs"):
         trained_policy((IMAGE,)).validate_chunk_input_features(frames)

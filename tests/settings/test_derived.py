@@ -26,8 +26,9 @@ def derived(fps, frames=20_000, joints=6, camera=False, **settings):
         ({"fps": 10}, (16, 4)),
         ({"fps": 29.97}, (16, 4)),
         ({"fps": 50}, (32, 8)),
+        ({"fps": 100}, (32, 16)),
         ({"fps": 30, "camera": True}, (32, 16)),
-        ({"fps": 100, "chunk_size": 16}, (16, 4)),
+        ({"fps": 100, "chunk_size": 16}, (16, 8)),
         ({"fps": 100, "n_action_steps": 4}, (32, 4)),
         ({"fps": 30, "n_action_steps": 50}, (50, 50)),
         ({"fps": 30, "chunk_size": 100}, (100, 25)),
@@ -44,6 +45,11 @@ def test_lengths_follow_the_rate_unless_they_are_set(options, lengths):
 def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
     scarce, usual, plenty = derived(100, 6000, joints=40), derived(30), derived(30, 2_000_000)
     assert scarce.observation_noise > 20 * usual.observation_noise == 20 * 0.002
+    assert (scarce.scene_shift, usual.scene_shift, derived(100, 6000, 40, camera=True).scene_shift) == (
+        1,
+        0,
+        0,
+    )
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 
 

@@ -12,11 +12,8 @@ from lerobot_adaflow import AdaFlowPolicy
 
 def test_a_command_with_every_diffusion_field_trains(camera_dataset, tmp_path, said):
     theirs = DiffusionConfig(device="cpu", push_to_hub=False, pretrained_backbone_weights=None)
-    values = draccus.encode(theirs)
-    flags = [
-        f"--policy.{field.name}={value if isinstance(value := values[field.name], str) else json.dumps(value)}"
-        for field in fields(theirs)
-    ]
+    values = {field.name: draccus.encode(theirs)[field.name] for field in fields(theirs)}
+    flags = [f"--policy.{name}={json.dumps(value).strip('"')}" for name, value in values.items()]
     checkpoint = train_here("--policy.type=adaflow", *flags, *train_flags(camera_dataset, tmp_path / "run"))
     schedule, unet = said.warnings
     assert "beta_schedule" in schedule and "down_dims" in unet and "backbone=unet" in unet
