@@ -1,7 +1,7 @@
 """Sigma over the plane, for a maze or Push-T keypoints checkpoint: the agent is put at rest at each point.
 
 python examples/sigma_map.py examples/pretrained/pusht_keypoints pusht_keypoints outputs/sigma.png
-python examples/sigma_map.py outputs/demo/train/checkpoints/last/pretrained_model blocks outputs/sigma.png
+python examples/sigma_map.py <a checkpoint for the maze> blocks outputs/sigma.png
 """
 
 import sys

@@ -32,8 +32,9 @@ def _euler(steps: int) -> list[str]:
 def settings(task: str) -> dict[str, tuple[str, list[str]]]:
     """Each column's training run, and its flags for evaluation."""
     columns = {"adaflow": ("adaflow", []), "one_step": ("adaflow", _euler(1))}
-    if task not in MAZES:
-        columns["adaflow_2"] = ("adaflow_2", [])
+    if task in MAZES:  # they only compare the solver with one step
+        return columns
+    columns["adaflow_2"] = ("adaflow_2", [])
     columns["act"] = ("act", [])
     columns |= {f"diffusion_{n}": ("diffusion", [f"--num_inference_steps={n}"]) for n in (2, 10)}
     if task == "avoiding":

@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy, sized for the CPU budget of docs/aloha.md.
+# LeRobot's diffusion policy, sized for 100 seconds of one core on ALOHA from state.
 dataset:
   repo_id: local/aloha_state
 policy:

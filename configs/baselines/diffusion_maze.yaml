@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy, sized for the CPU budget of the mazes in docs/adaptivity.md.
+# LeRobot's diffusion policy, sized for 75 seconds of one core on a maze.
 dataset:
   repo_id: local/maze
 policy:

@@ -1,4 +1,4 @@
-# AlohaInsertion from the camera, on LeRobot's human demonstrations. Sized for a GPU and not tuned: see docs/aloha.md.
+# AlohaInsertion from the camera, on LeRobot's human demonstrations. Sized for a GPU and not tuned: see docs/simulators.md.
 dataset:
   repo_id: lerobot/aloha_sim_insertion_human
 env:

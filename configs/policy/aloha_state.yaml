@@ -1,4 +1,4 @@
-# ALOHA's transfer-cube from state, on `lerobot-adaflow collect --env.type=aloha_state`. Results: docs/aloha.md.
+# ALOHA's transfer-cube from state, on `lerobot-adaflow collect --env.type=aloha_state`. Results: docs/results/people.md.
 dataset:
   repo_id: local/aloha_state
 env:
@@ -7,10 +7,7 @@ policy:
   type: adaflow
   push_to_hub: false
   n_obs_steps: 1 # so that it also runs with real-time chunking
-  chunk_size: 32
-  n_action_steps: 16
-  relative_exclude_joints: [joint_6, joint_13] # the grippers
-steps: 3000
+steps: 4000
 batch_size: 128
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0

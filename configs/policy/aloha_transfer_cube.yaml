@@ -1,4 +1,4 @@
-# AlohaTransferCube from the camera, on LeRobot's human demonstrations. Sized for a GPU and not tuned: see docs/aloha.md.
+# AlohaTransferCube from the camera, on LeRobot's human demonstrations. Sized for a GPU and not tuned: see docs/simulators.md.
 dataset:
   repo_id: lerobot/aloha_sim_transfer_cube_human
 env:

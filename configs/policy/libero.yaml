@@ -1,4 +1,4 @@
-# LIBERO with the paper's settings, one policy for all tasks. It needs a GPU: see docs/datasets.md.
+# LIBERO with the paper's settings, one policy for all tasks. It needs a GPU: see docs/simulators.md.
 # This is the first of two stages; pusht_keypoints_paper.yaml shows the second.
 dataset:
   repo_id: HuggingFaceVLA/libero
@@ -29,6 +29,8 @@ policy:
   one_step_share: 0.0
   observation_noise: 0.0
   state_shift: 0.0
+  scene_shift: 0.0
+  skip_pauses: false
 ema:
   type: warmup
   max_decay: 0.9999

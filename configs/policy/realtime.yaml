@@ -1,4 +1,4 @@
-# A 30 Hz arm under real-time chunking or the policy server, which send one frame. See docs/deployment.md.
+# An arm under real-time chunking or the policy server, which send one frame. See docs/deployment.md.
 # Name your dataset with --dataset.repo_id. Sized for a GPU and not tuned.
 dataset:
   repo_id: lerobot/svla_so101_pickplace
@@ -6,13 +6,8 @@ policy:
   type: adaflow
   push_to_hub: false
   n_obs_steps: 1
-  chunk_size: 48
-  n_action_steps: 16
-  num_inference_steps: 5
-  mlp_dim: 512
   noise_draws: 4
   crop_ratio: 0.95
-  optimizer_lr: 5.0e-4
 steps: 50000
 batch_size: 32
 trackio:

@@ -15,7 +15,9 @@ _STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0
 
 def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:
     """Set the fields that the user left open, and return them."""
-    derived = {}
+    derived: dict[str, Any] = {}
+    if config.format_version == 1:
+        return derived
     if config.has_asked_for_long_window:
         # Half a second shows a motion's shape. A longer plan spends the network on what is never run.
         seconds = 1 if config.image_features else 0.5
@@ -47,7 +49,7 @@ def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:
 
 
 def _actions_to_run(config: Any, fps: float) -> int:
-    """A quarter of the plan. Half, if the robot would hardly have moved by then or if cameras make plans dear."""
+    """A quarter of the plan. Half, if the robot would hardly have moved or if cameras make plans dear."""
     quarter, half = config.chunk_size // 4, config.chunk_size // 2
     is_dear = config.image_features and config.chunk_size > _SHORTEST_CHUNK
     steps = half if is_dear or half <= round(_LEAST_RUN_SECONDS * fps) else quarter
