@@ -143,9 +143,9 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
             self.fill(solver="adaptive")
         if not self.is_given("chunk_size") and not self.output_features:
             # Room for the actions that the user wants run. It stays open to be derived.
-            vars(self)["chunk_size"] = max(self.chunk_size, self.n_action_steps + self.action_lookahead)
+            self.__dict__["chunk_size"] = max(self.chunk_size, self.n_action_steps + self.action_lookahead)
         if not self.is_given("n_action_steps"):
-            vars(self)["n_action_steps"] = max(1, min(self.n_action_steps, self.chunk_size))
+            self.__dict__["n_action_steps"] = max(1, min(self.n_action_steps, self.chunk_size))
         if PACKAGE_NAME not in (self.tags or []):  # LeRobot writes the Hub's card, and only tags reach it
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
@@ -155,14 +155,11 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     def set_dataset_feature_metadata(self, features: dict[str, dict[str, Any]]) -> None:
         """LeRobot calls this with the training dataset's features, before it builds the policy."""
-        if unknown := [
-            key for key in self.exclude_inputs if key not in features and self.pretrained_path is None
-        ]:
-            raise ValueError(
-                f"exclude_inputs has {unknown}. The dataset's inputs are {list(self.input_features)}."
-            )
-        self.input_features = {k: f for k, f in self.input_features.items() if k not in self.exclude_inputs}
+        inputs: dict[str, PolicyFeature] = getattr(self, "input_features", {})
+        self.input_features = {key: f for key, f in inputs.items() if key not in self.exclude_inputs}
         if self.pretrained_path is None:
+            if unknown := [key for key in self.exclude_inputs if key not in features]:
+                raise ValueError(f"exclude_inputs has {unknown}. The dataset's inputs are {list(inputs)}.")
             feature_checks.check_feature_names(
                 {k: f for k, f in features.items() if k not in self.exclude_inputs}
             )

@@ -84,7 +84,7 @@ class RangeWatch:
             joints = "; ".join(
                 f"{joint_label(self.names, j)} is {values[row, j]:.4g}, and was {self.low[j]:.4g} to "
                 f"{self.high[j]:.4g}"
-                for j in np.flatnonzero(far[row] | is_tiny)
+                for j in np.flatnonzero(far[row] | is_tiny).tolist()
             )
             logger.warning(
                 f"'{self.key}' is far outside its range in training: {joints}. Check the units (degrees or "

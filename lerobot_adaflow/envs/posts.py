@@ -63,7 +63,7 @@ class PostsEnv(gym.Env):
             yield np.array([np.interp(y, ys, xs), y])
 
     def _observe(self) -> dict[str, np.ndarray]:
-        observation = {"agent_pos": self._position.astype(np.float32)}
+        observation: dict[str, np.ndarray] = {"agent_pos": self._position.astype(np.float32)}
         if self._background is not None:
             observation["pixels"] = self._background.copy()
             self._draw(observation["pixels"], self._position, self.course.rod_radius, _ROD)

@@ -40,11 +40,7 @@ def held_out_episodes(checkpoint: Path, repo_id: str, root: Path | None) -> list
 def mean_nfe(model: FlowModel, frames: Frames, eta: float) -> float:
     unsure = frames[frames.sigma > eta]  # the rest take one step
     extra = sum(
-        int(
-            (
-                solve_adaptive(model.field, b.noise, b.cond, eta, model.config.num_inference_steps).nfe - 1
-            ).sum()
-        )
+        int((solve_adaptive(model.field, b.noise, b.cond, eta, model.config.max_steps).nfe - 1).sum())
         for b in unsure.blocks()
     )
     return 1 + extra / len(frames.sigma)

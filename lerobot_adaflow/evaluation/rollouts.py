@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -115,7 +116,9 @@ def read_episodes(
         plans = [count for count in nfe[row, :ticks].tolist() if count]
         trail = None
         if positions is not None:
-            running = itertools.accumulate(nfe[row, :ticks].tolist(), lambda last, new: new or last)
+            running: Iterable[int] = itertools.accumulate(
+                nfe[row, :ticks].tolist(), lambda last, new: new or last
+            )
             trail = [
                 [round(x, 4), round(y, 4), n]
                 for (x, y), n in zip(positions[row].tolist(), running, strict=False)

@@ -12,7 +12,13 @@ from ..checks.robot import RangeWatch, check_rate, missing_input, task_number
 
 FORMAT_VERSION = 2
 MODEL, SETTINGS = "policy.onnx", "policy.json"
-_FORMAT_1 = {"fps": None, "state_limits": None, "input_names": {}, "noise_memory": 0, "resizes": False}
+_FORMAT_1: dict[str, Any] = {
+    "fps": None,
+    "state_limits": None,
+    "input_names": {},
+    "noise_memory": 0,
+    "resizes": False,
+}
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8, "tensor(int64)": np.int64}
 
 

@@ -78,7 +78,8 @@ def export_policy(
     }
     settings["tasks"] = config.tasks if config.is_multi_task else None
     settings["state_limits"] = limits = state_limits(config, whole.normalizer.stats or {})
-    for angle in whole.angles.get(OBS_STATE, []) if limits else []:  # the runner sees them still wrapped
+    for angle in whole.angles.get(OBS_STATE, []):  # the runner sees them still wrapped
+        assert limits is not None
         limits["low"][angle["joint"]], limits["high"][angle["joint"]] = (
             angle["low"],
             angle["low"] + angle["turn"],

@@ -13,9 +13,6 @@ _ROUNDING_SLACK = 1e-3
 # By t = 0.3 the noise has tipped a chunk toward one branch, and the finer spread of the demonstrations is
 # still drowned in it. A step from there to the end takes the branch's centre.
 _FORK_STEP = 0.3
-_MOST_FORK_EVALUATIONS = 3
-# Each further step also samples more of the sloppiness, so it must have a larger fork to settle.
-_LATER_THRESHOLD = 1.5
 
 
 @dataclass(frozen=True)
@@ -35,18 +32,17 @@ class VarianceRule:
 
 @dataclass(frozen=True)
 class ForkRule:
-    """Go straight to the end, unless the chunk could still go to places more than `threshold` apart."""
+    """One step, or two where the chunk could go to places more than `threshold` apart."""
 
     threshold: float
-    limit: int = _MOST_FORK_EVALUATIONS
+    limit: int = 2
 
     @property
     def max_steps(self) -> int:
-        return min(self.limit, _MOST_FORK_EVALUATIONS)
+        return min(self.limit, 2)
 
     def __call__(self, spreads: Tensor, t: Tensor, is_last: bool | Tensor) -> tuple[Tensor, Tensor]:
-        threshold = torch.where(t > 0, _LATER_THRESHOLD * self.threshold, self.threshold)
-        finishes = ~(spreads[:, 1] > threshold) | is_last
+        finishes = ~(spreads[:, 1] > self.threshold) | is_last
         return torch.where(finishes, 1 - t, _FORK_STEP), finishes
 
 

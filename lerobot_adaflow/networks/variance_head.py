@@ -28,6 +28,6 @@ class VarianceHead(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """(B, feature_dim) -> (B, 1 or 2) log sigma and log fork size. No gradient reaches the features."""
         with torch.autocast(features.device.type, enabled=False):
-            outputs = self.layers(features.detach().to(self.layers[0].weight.dtype)).float()
+            outputs = self.layers(features.detach().to(next(self.parameters()).dtype)).float()
         logs = [column + start for column, start in zip(outputs.unbind(1), self.initial_logs, strict=True)]
         return _LEAST_LOG_SIGMA + F.softplus(torch.stack(logs, dim=1) - _LEAST_LOG_SIGMA)

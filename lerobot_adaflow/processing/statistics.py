@@ -144,7 +144,7 @@ def _widened(
     if (unit >= least).all():
         return seen
     if still.any():
-        joints = ", ".join(joint_label(names, number) for number in np.flatnonzero(still))
+        joints = ", ".join(joint_label(names, number) for number in np.flatnonzero(still).tolist())
         logger.info("Taken as still in '%s': %s.", key, joints)
     unit, (first, second) = np.maximum(unit, least), _NEEDED[mode]
     return seen | (

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 
 from ..envs.courses import Course
 
-NFE_COLOURS = {"1": "#2f6fde", "2": "#e8930c", "3": "#d62f6b", "4 or more": "#6b3fa0"}
+NFE_COLOURS = {"1": "#2f6fde", "2": "#e8930c", "3 or more": "#6b3fa0"}
 
 
 def draw_course(axes: Axes, course: Course) -> None:

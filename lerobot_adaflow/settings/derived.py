@@ -8,8 +8,9 @@ from .limits import check_limits
 LONGEST_DERIVED_CHUNK = 32
 _SHORTEST_CHUNK = 16
 _LEAST_RUN_SECONDS = 0.16
+_MOST_LOOKAHEAD_SECONDS = 0.03
 _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
-# The augmentation for the scarcest data. The noise also damps the whitening.
+# The augmentation for the scarcest data.
 _STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
 
 
@@ -23,23 +24,10 @@ def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:
         seconds = 1 if config.image_features else 0.5
         length = min(max(2 ** round(math.log2(seconds * fps)), _SHORTEST_CHUNK), LONGEST_DERIVED_CHUNK)
         derived |= config.fill(chunk_size=max(length, config.chunk_size))
-    derived |= config.fill(n_action_steps=_actions_to_run(config, fps))
 
+    derived |= config.fill(n_action_steps=_actions_to_run(config, fps))
     if inputs := sum(math.prod(feature.shape) for feature in config.vector_features.values()):
-        # Whitening estimates a number for each pair of inputs. With too few seconds for each, the faint
-        # directions that it lifts are accidents of the recording, and the network learns episodes by heart.
-        seconds_a_pair = frames / fps / inputs**2
-        scarcity = min(
-            max(math.log(_ENOUGH_SECONDS / seconds_a_pair, _ENOUGH_SECONDS / _SCARCE_SECONDS), 0), 1
-        )
-        strongest = _STRONGEST | ({"scene_shift": 0} if config.image_features else {})
-        usual = {name: getattr(config, name) for name in strongest}
-        derived |= config.fill(
-            **{
-                name: round(usual[name] + scarcity * (most - usual[name]), 4)
-                for name, most in strongest.items()
-            }
-        )
+        derived |= config.fill(**_for_scarce_data(config, fps, seconds_a_pair=frames / fps / inputs**2))
     if config.backbone == "mlp":
         # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
         width = 64 * math.ceil(math.sqrt(frames * config.action_feature.shape[0]) / 256)
@@ -54,3 +42,17 @@ def _actions_to_run(config: Any, fps: float) -> int:
     is_dear = config.image_features and config.chunk_size > _SHORTEST_CHUNK
     steps = half if is_dear or half <= round(_LEAST_RUN_SECONDS * fps) else quarter
     return max(1, min(steps, config.chunk_size - config.action_lookahead))
+
+
+def _for_scarce_data(config: Any, fps: float, seconds_a_pair: float) -> dict[str, Any]:
+    """Whitening estimates a number for each pair of inputs. With too few seconds for each, the faint
+    directions that it lifts are accidents of the recording, and the network learns episodes by heart."""
+    scarcity = min(max(math.log(_ENOUGH_SECONDS / seconds_a_pair, _ENOUGH_SECONDS / _SCARCE_SECONDS), 0), 1)
+    strongest = _STRONGEST | ({"scene_shift": 0} if config.image_features else {})
+    values = {
+        name: round(getattr(config, name) + scarcity * (most - getattr(config, name)), 4)
+        for name, most in strongest.items()
+    }
+    # Strong noise blurs how far along its motion the robot is, so it lags and lingers.
+    lookahead = min(int(scarcity * _MOST_LOOKAHEAD_SECONDS * fps), config.chunk_size - config.n_action_steps)
+    return values | {"whiten_observations": scarcity < 1, "action_lookahead": lookahead}

@@ -68,7 +68,7 @@ def adapt(model: FlowModel, meta: Any) -> Recording | None:
     joints = [
         f"{joint_label(config.joint_names(key), number)} of '{key}'"
         for key, mask in outgrown.items()
-        for number in np.flatnonzero(mask)
+        for number in np.flatnonzero(mask).tolist()
     ]
     if joints:
         logger.info(

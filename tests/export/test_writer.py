@@ -103,7 +103,7 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     random = np.random.default_rng(0)
     pictures = random.integers(0, 256, (5, 12, 16, 3), np.uint8).repeat(40, axis=1).repeat(40, axis=2)
     frames = [{STATE: random.random(2), IMAGE: picture} for picture in pictures]
-    assert set(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) == {3}
+    assert set(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) == {2}
     assert said.warnings == []
 
     by_position, by_name = (OnnxPolicy(tmp_path / "export", seed=0, fps=fps) for fps in (10, 30))

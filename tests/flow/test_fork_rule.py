@@ -14,8 +14,11 @@ from lerobot_adaflow.flow.steps import ForkRule, VarianceRule, noise_memory
 T, A = 16, 2
 
 
-def mixture(centres, shares, tremor):
-    """Chunks that sit at one of `centres` throughout, plus white tremor."""
+def mixture(centres, shares, tremor, median=False):
+    """Chunks that sit at one of `centres` throughout, plus white tremor.
+
+    The field aims at their mean, as squared error does, or at their median, as the default loss does.
+    """
     centres, shares = torch.tensor(centres), torch.tensor(shares)
 
     def field(z, t, cond):
@@ -26,10 +29,14 @@ def mixture(centres, shares, tremor):
         gain = time * tremor**2 / variance
         chunks = centres.view(1, -1, 1) + gain.unsqueeze(2) * offsets
         chunk = (posterior.unsqueeze(2) * chunks).sum(1)
+        if median:  # of two narrow modes, the likelier one
+            aim = chunks[torch.arange(len(z)), posterior.argmax(1)]
         between = (posterior * (chunks.mean(2) - chunk.mean(1, keepdim=True)).square()).sum(1)
         within = (tremor**2 * (1 - time * gain)).squeeze(1)
         sigma, fork = ((between + within) * T * A).sqrt() / (1 - t), (between + within / T).sqrt()
-        return (chunk.view_as(z) - z) / (1 - t).view(-1, 1, 1), torch.stack([sigma, fork], dim=1)
+        return ((aim if median else chunk).view_as(z) - z) / (1 - t).view(-1, 1, 1), torch.stack(
+            [sigma, fork], dim=1
+        )
 
     return field
 
@@ -49,10 +56,18 @@ def test_a_fork_ends_on_one_branch_and_leaves_most_of_the_tremor_out():
     field = mixture([-1.0, 1.0], [0.5, 0.5], tremor=0.2)
     result, euler = sample(field, ForkRule(0.2)), sample(field, VarianceRule(0, 50))
     level = result.actions.mean(dim=(1, 2))
-    assert ((level.abs() - 1).abs() < 0.1).float().mean() > 0.97
-    assert (level > 0).float().mean() == pytest.approx(0.5, abs=0.03)
-    assert set(result.nfe.tolist()) == {2, 3}
-    assert result.actions.std(dim=(1, 2)).mean() < 0.2 * euler.actions.std(dim=(1, 2)).mean()
+    # The log odds at t = 0.3 are normal, with this deviation, and 0.9 of a mode needs them past log 19.
+    deviation = 2 * 0.3 * 0.7 * math.sqrt(T * A) / (0.7**2 + 0.06**2)
+    assert (level.abs() > 0.9).float().mean() == pytest.approx(
+        math.erfc(math.log(19) / deviation / 2**0.5), abs=0.03
+    )
+    assert (level > 0).float().mean() == pytest.approx(0.5, abs=0.03) and (result.nfe == 2).all()
+    assert result.actions.std(dim=(1, 2)).mean() < 0.1 * euler.actions.std(dim=(1, 2)).mean()
+
+
+def test_the_median_field_always_ends_on_a_branch_and_takes_both():
+    level = sample(mixture([-1.0, 1.0], [0.5, 0.5], 0.2, median=True), ForkRule(0.2)).actions.mean(dim=(1, 2))
+    assert (level.abs() - 1).abs().max() < 0.1 and min((level > 0).sum(), (level < 0).sum()) > 20
 
 
 def test_a_rarer_branch_is_kept_at_less_than_its_share():
@@ -76,7 +91,7 @@ def test_every_row_reaches_the_end_within_the_limit(threshold, limit, seed):
     noise, spreads = torch.randn(6, T, A), torch.rand(6, 2)
     result = solve(lambda z, t, cond: (torch.ones_like(z), cond), noise, spreads, ForkRule(threshold, limit))
     torch.testing.assert_close(result.actions, noise + 1)
-    assert result.nfe.max() <= min(limit, 3)
+    assert result.nfe.max() <= min(limit, 2)
     assert torch.equal(result.nfe > 1, (spreads[:, 1] > threshold) & (limit > 1))
 
 

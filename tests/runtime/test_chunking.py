@@ -69,7 +69,7 @@ def test_a_plan_reads_the_device_once_a_step_and_once_more_and_a_training_step_o
         return mode.count
 
     policy = trained_policy((STATE,), fork_threshold=0)
-    assert reads(policy.sample_actions) == 3 + 1
+    assert reads(policy.sample_actions) == 2 + 1
     policy.config.fork_threshold = 1e9
     assert reads(policy.sample_actions) == 1 + 1
     policy.model.freeze_statistics()

@@ -50,6 +50,10 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
         0,
         0,
     )
+    assert [(own.whiten_observations, own.action_lookahead) for own in (scarce, usual)] == [
+        (False, 3),
+        (True, 0),
+    ]
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 
 
