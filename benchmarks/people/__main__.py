@@ -97,7 +97,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--columns", nargs="+", choices=settings("avoiding"))
-    parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
+    parser.add_argument("--seed", type=int, default=200000, help="of the first episode")
     parser.add_argument("--updates", type=int, help="in place of each task's own, for a quick trial")
     parser.add_argument("--episodes", type=int, help="likewise")
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/people"))

@@ -7,10 +7,11 @@ policy:
   type: adaflow
   push_to_hub: false
   mlp_dim: 256
-  scene_shift: 1.0
+  dropout: 0.25
+  scene_shift: 1.5
 ema:
   type: power
-steps: 60000
+steps: 24000
 batch_size: 256
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0

@@ -10,8 +10,8 @@ _SHORTEST_CHUNK = 16
 _LEAST_RUN_SECONDS = 0.16
 _MOST_LOOKAHEAD_SECONDS = 0.03
 _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
-# The augmentation for the scarcest data.
-_STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
+# The augmentation for the scarcest data. The spread that it adds is no fork.
+_STRONGEST = {"fork_threshold": 0.4, "observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
 
 
 def derive_defaults(config: Any, fps: float, frames: int) -> dict[str, Any]:

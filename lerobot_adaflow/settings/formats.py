@@ -38,6 +38,14 @@ def match_stored(config: Any, checkpoint: str | Path, revision: str | None) -> N
         return
     stored = json.loads(file.read_text(encoding="utf-8"))
     config.format_version = stored["format_version"]
-    derived = ("chunk_size", "n_action_steps", "action_lookahead", "mlp_dim", "whiten_observations", "fps")
+    derived = (
+        "chunk_size",
+        "n_action_steps",
+        "action_lookahead",
+        "mlp_dim",
+        "fork_threshold",
+        "whiten_observations",
+        "fps",
+    )
     config.fill(**{name: stored[name] for name in derived if name in stored})
     apply_format(config)
