@@ -79,9 +79,11 @@ def run_task(name: str, args: argparse.Namespace) -> None:
         if run in ours:
             budget = runs.train(folder / run, cache, ours[run], updates)
         else:
-            budget = runs.train(
-                folder / run, cache, [f"--config_path={_BASELINES / run}.yaml"], seconds=seconds
-            )
+            # The peers plan as far ahead as AdaFlow does, and run half of it.
+            length = runs.chunk_size(folder / "adaflow")
+            flags = [f"--config_path={_BASELINES / run}.yaml", f"--policy.n_action_steps={length // 2}"]
+            flags.append(f"--policy.{'chunk_size' if run == 'act' else 'horizon'}={length}")
+            budget = runs.train(folder / run, cache, flags, seconds=seconds)
         result = runs.measure(folder / run, overrides, config, envs, range(args.seed, args.seed + episodes))
         with new_directory(folder / "results" / column) as scratch:
             (scratch / "result.json").write_text(json.dumps(result | budget))

@@ -19,7 +19,8 @@ from lerobot_adaflow.files.atomic import new_directory
 
 from .datasets import REPO_ID
 
-_PROBE_UPDATES = 50
+_PROBE_UPDATES = 100
+_CHECKPOINT = "run/checkpoints/last/pretrained_model"
 
 
 def train(
@@ -50,6 +51,10 @@ def _seconds_an_update(output: Path, cache: Path, flags: list[str], updates: int
     return (warm[-1] - warm[0]) / (len(warm) - 1)
 
 
+def chunk_size(run: Path) -> int:
+    return json.loads((run / _CHECKPOINT / "config.json").read_text())["chunk_size"]
+
+
 class _StateAsScene:
     """A preprocessor for a peer that was given the robot's state as the environment's too."""
 
@@ -64,7 +69,7 @@ class _StateAsScene:
 def measure(
     run: Path, overrides: list[str], config: EnvConfig, envs: list[Any], seeds: range
 ) -> dict[str, Any]:
-    loaded = load_policy(load_config(f"{run}/run/checkpoints/last/pretrained_model", overrides))
+    loaded = load_policy(load_config(str(run / _CHECKPOINT), overrides))
     loaded = replace(loaded, preprocessor=_StateAsScene(loaded.preprocessor))
     result = asdict(evaluate(run.name, loaded, config, envs, seeds, timing_seconds=0))
     kept = ("success", "success_ci95", "score", "mean_nfe", "n_episodes", "routes", "route_entropy")
