@@ -1,6 +1,7 @@
 """`lerobot-adaflow eval` and `calibrate`."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
@@ -11,13 +12,14 @@ from torch.utils.data import default_collate
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
+from lerobot_adaflow.evaluation.rollouts import evaluate
 
 EVAL = ["eval", "--env.type=pusht_keypoints", "--env.episode_length=8", "--eval.n_episodes=3"]
 
 
 @pytest.fixture(autouse=True)
 def _brief_timing(monkeypatch):
-    monkeypatch.setattr("lerobot_adaflow.evaluation.rollouts._LATENCY_SECONDS", 0)
+    monkeypatch.setattr("lerobot_adaflow.cli.eval.evaluate", partial(evaluate, timing_seconds=0))
 
 
 @pytest.fixture(scope="module")

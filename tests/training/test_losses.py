@@ -104,11 +104,14 @@ def noisy_task(config, size, padded_share=0.0):
     return batch, spread * batch["action"][0].numel() ** 0.5
 
 
-def test_a_trained_head_recovers_a_known_sigma_despite_padding():
-    config = make_config((ENV,), huber_delta=None, dropout=0.0, mlp_dim=64, optimizer_lr=4e-3)
+# An MLP that predicts the clean chunk gives the head coarser features than format 1's does.
+@pytest.mark.parametrize(("format_version", "summary", "limit"), [(1, torch.max, 0.15), (2, torch.mean, 0.1)])
+def test_a_trained_head_recovers_a_known_sigma_despite_padding(format_version, summary, limit):
+    settings = {"huber_delta": None, "dropout": 0.0, "mlp_dim": 64, "optimizer_lr": 4e-3}
+    config = make_config((ENV,), format_version=format_version, **settings)
     policy = train(AdaFlowPolicy(config), 1500, lambda: noisy_task(config, 256, padded_share=0.5)[0])
     batch, exact = noisy_task(config, 500)
-    assert (policy.sample_actions(batch).sigma / exact - 1).abs().max() < 0.15
+    assert summary((policy.sample_actions(batch).sigma / exact - 1).abs()) < limit
 
 
 @pytest.mark.parametrize(
