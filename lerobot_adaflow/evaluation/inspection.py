@@ -13,6 +13,7 @@ from ..flow.objective import chunk_squared_error
 from ..flow.solver import solve
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
+from ..training.losses import latest_time
 from ..training.pauses import pauses_in
 from ..training.preparation import read_checked
 from .frames import Frames
@@ -48,7 +49,7 @@ def _over_the_flow(model: FlowModel, frames: Frames, draws: int) -> tuple[Tensor
     """The root of the head's mean sigma^2 over t, and of the paper's Monte-Carlo estimate of the same."""
     predicted, sampled = torch.zeros_like(frames.sigma), torch.zeros_like(frames.sigma)
     for draw in range(draws):
-        t = (draw + torch.rand_like(frames.sigma)) / draws
+        t = (draw + torch.rand_like(frames.sigma)) / draws * latest_time(model)
         x_t, target = interpolate(torch.randn_like(frames.chunk), frames.chunk, t)
         velocity, sigma = model.field(x_t, t, frames.cond)
         predicted += sigma.square() / draws

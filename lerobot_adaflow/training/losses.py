@@ -24,7 +24,7 @@ class Losses(NamedTuple):
 
 def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) -> Losses:
     config, predicts_chunk = model.config, model.backbone.predicts_chunk
-    t = _draw_times(chunk, config.one_step_share) * (_LATEST_CHUNK_TIME if predicts_chunk else 1)
+    t = _draw_times(chunk, config.one_step_share) * latest_time(model)
     x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
 
     velocity, features = model.backbone(x_t, t, cond)
@@ -38,6 +38,11 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     if model.sees_forks:
         spread = spread + fork_loss(chunk_error, log_spreads[:, 1], valid)
     return Losses(fit, spread, log_spreads[:, 0].exp())
+
+
+def latest_time(model: FlowModel) -> float:
+    """Where the times that the model trains on end."""
+    return _LATEST_CHUNK_TIME if model.backbone.predicts_chunk else 1
 
 
 def _draw_times(chunk: Tensor, one_step_share: float) -> Tensor:
