@@ -20,7 +20,6 @@ from .datasets import REPO_ID
 from .summary import write_summary
 from .tasks import MAZES, TASKS
 
-_BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
 _TRAINING_SEEDS = (1000, 2000)
 _MOST_ENVS = 120
 
@@ -79,11 +78,9 @@ def run_task(name: str, args: argparse.Namespace) -> None:
         if run in ours:
             budget = runs.train(folder / run, cache, ours[run], updates)
         else:
-            # The peers plan as far ahead as AdaFlow does, and run half of it.
-            length = runs.chunk_size(folder / "adaflow")
-            flags = [f"--config_path={_BASELINES / run}.yaml", f"--policy.n_action_steps={length // 2}"]
-            flags.append(f"--policy.{'chunk_size' if run == 'act' else 'horizon'}={length}")
-            budget = runs.train(folder / run, cache, flags, seconds=seconds)
+            budget = runs.train(
+                folder / run, cache, runs.peer_flags(run, folder / "adaflow"), seconds=seconds
+            )
         result = runs.measure(folder / run, overrides, config, envs, range(args.seed, args.seed + episodes))
         with new_directory(folder / "results" / column) as scratch:
             (scratch / "result.json").write_text(json.dumps(result | budget))

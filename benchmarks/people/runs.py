@@ -19,6 +19,7 @@ from lerobot_adaflow.files.atomic import new_directory
 
 from .datasets import REPO_ID
 
+_BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
 _PROBE_UPDATES = 100
 _CHECKPOINT = "run/checkpoints/last/pretrained_model"
 
@@ -51,8 +52,15 @@ def _seconds_an_update(output: Path, cache: Path, flags: list[str], updates: int
     return (warm[-1] - warm[0]) / (len(warm) - 1)
 
 
-def chunk_size(run: Path) -> int:
-    return json.loads((run / _CHECKPOINT / "config.json").read_text())["chunk_size"]
+def peer_flags(peer: str, ours: Path) -> list[str]:
+    """A peer plans as far ahead as the AdaFlow run `ours` does, and runs half of it."""
+    config = json.loads((ours / _CHECKPOINT / "config.json").read_text())
+    length, joints = config["chunk_size"], config["output_features"]["action"]["shape"][0]
+    flags = [f"--config_path={_BASELINES / peer}.yaml", f"--policy.n_action_steps={length // 2}"]
+    if peer == "act":
+        return [*flags, f"--policy.chunk_size={length}"]
+    # The U-Net's first width must carry every joint.
+    return [*flags, f"--policy.horizon={length}", *["--policy.down_dims=[64,128]"] * (joints > 8)]
 
 
 class _StateAsScene:

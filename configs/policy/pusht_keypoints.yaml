@@ -7,11 +7,12 @@ policy:
   type: adaflow
   push_to_hub: false
   mlp_dim: 256
-  dropout: 0.25
-  scene_shift: 1.5
+  scene_shift: 1.0
+  # A rate that decays lets the network learn the demonstrations by heart. The EMA smooths it instead.
+  scheduler_name: constant_with_warmup
 ema:
   type: power
-steps: 24000
+steps: 20000
 batch_size: 256
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0
