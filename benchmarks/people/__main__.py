@@ -36,6 +36,8 @@ def settings(task: str) -> dict[str, tuple[str, list[str]]]:
     columns["adaflow_2"] = ("adaflow_2", [])
     columns["act"] = ("act", [])
     columns |= {f"diffusion_{n}": ("diffusion", [f"--num_inference_steps={n}"]) for n in (2, 10)}
+    if task in ("aloha_paused", "so101"):
+        columns["act_long"] = ("act_long", [])
     if task == "avoiding":
         columns |= {f"euler_{n}": ("adaflow", _euler(n)) for n in (2, 10)}
         columns["paper_rule"] = ("adaflow", ["--solver=adaptive"])
@@ -95,7 +97,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
     parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--columns", nargs="+", choices=settings("avoiding"))
+    parser.add_argument("--columns", nargs="+", choices=settings("avoiding") | settings("so101"))
     parser.add_argument("--seed", type=int, default=200000, help="of the first episode")
     parser.add_argument("--updates", type=int, help="in place of each task's own, for a quick trial")
     parser.add_argument("--episodes", type=int, help="likewise")

@@ -56,6 +56,12 @@ def peer_flags(peer: str, ours: Path) -> list[str]:
     """A peer plans as far ahead as the AdaFlow run `ours` does, and runs half of it."""
     config = json.loads((ours / _CHECKPOINT / "config.json").read_text())
     length, joints = config["chunk_size"], config["output_features"]["action"]["shape"][0]
+    if peer == "act_long":  # ACT's own lengths, with which it runs through a pause
+        return [
+            f"--config_path={_BASELINES}/act.yaml",
+            "--policy.chunk_size=100",
+            "--policy.n_action_steps=100",
+        ]
     flags = [f"--config_path={_BASELINES / peer}.yaml", f"--policy.n_action_steps={length // 2}"]
     if peer == "act":
         return [*flags, f"--policy.chunk_size={length}"]

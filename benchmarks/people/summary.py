@@ -18,6 +18,7 @@ _MAIN = {
     "adaflow_2": ("AdaFlow, second seed", "#7aa5f0"),
     "one_step": ("AdaFlow's weights, 1 step", "#9aa3b2"),
     "act": ("ACT", "#e08a1e"),
+    "act_long": ("ACT, plans of 100", "#f2c078"),
     "diffusion_2": ("diffusion, 2 steps", "#7cc9a8"),
     "diffusion_10": ("diffusion, 10 steps", "#1f9d6b"),
 }
@@ -94,7 +95,7 @@ def _plot(results: Results) -> Figure:
     for place, (column, (title, colour)) in enumerate(_MAIN.items()):
         rows = [(row, columns[column]) for row, columns in enumerate(results.values()) if column in columns]
         errors = [[abs(r["success_ci95"][end] - r["success"]) for _, r in rows] for end in (0, 1)]
-        heights = [row + 0.14 * (place - 2.5) for row, _ in rows]
+        heights = [row + 0.12 * (place - 3) for row, _ in rows]
         axes.errorbar(
             [r["success"] for _, r in rows], heights, xerr=errors, fmt="o", ms=5, color=colour, label=title
         )

@@ -1,4 +1,4 @@
-# Push-T from keypoints, sized for a CPU: the recipe of the shipped checkpoint. Results: docs/results/pusht.md.
+# Push-T from keypoints, sized for a CPU. Results: docs/results/pusht.md.
 dataset:
   repo_id: lerobot/pusht_keypoints
 env:
@@ -8,11 +8,10 @@ policy:
   push_to_hub: false
   mlp_dim: 256
   scene_shift: 1.0
-  # A rate that decays lets the network learn the demonstrations by heart. The EMA smooths it instead.
   scheduler_name: constant_with_warmup
 ema:
   type: power
-steps: 20000
+steps: 20000 # much longer, and it learns the demonstrations by heart
 batch_size: 256
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0

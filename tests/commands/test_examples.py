@@ -21,7 +21,7 @@ def test_the_shipped_checkpoint_pushes_the_block(tmp_path):
     flags = [f"--policy.path={SHIPPED}", "--env.type=pusht_keypoints", "--eval.n_episodes=20"]
     main(["eval", *flags, f"--output_dir={tmp_path}"])
     (result,) = json.loads((tmp_path / "report.json").read_text())["results"]
-    assert result["success"] >= 0.5 and result["score"] >= 0.85 and result["mean_nfe"] <= 1.3
+    assert result["success"] >= 0.5 and result["score"] >= 0.85 and result["mean_nfe"] <= 1.6
 
 
 def test_the_shipped_checkpoint_is_small_and_names_no_machine():

@@ -13,6 +13,7 @@ from lerobot_adaflow.export import writer
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 
 DEPTH = "observation.images.depth"
+ENSEMBLING = ["--eta=1", "--n_action_steps=1", "--action_lookahead=1", "--temporal_ensemble_coeff=-0.25"]
 WITHOUT_TORCH = """
 import runpy, sys
 sys.modules.update(torch=None, lerobot=None, lerobot_adaflow=None)
@@ -24,7 +25,14 @@ runpy.run_path(sys.argv[0])
 @pytest.fixture(scope="module")
 def shipped_export(tmp_path_factory):
     folder = tmp_path_factory.mktemp("export")
-    main(["export", f"--policy.path={SHIPPED}", "--policy.eta=1", f"--output_dir={folder}"])
+    main(
+        [
+            "export",
+            f"--policy.path={SHIPPED}",
+            *(f"--policy.{flag[2:]}" for flag in ENSEMBLING),
+            f"--output_dir={folder}",
+        ]
+    )
     return folder
 
 
@@ -52,7 +60,7 @@ def test_history_ensembling_and_adaptive_steps_are_the_policys(shipped_export):
     env.reset(seed=0)
     seen = [env.step(np.array([200.0 + 5 * tick, 300]))[0] for tick in range(30)]
     frames = [{STATE: o["agent_pos"], "observation.environment_state": o["environment_state"]} for o in seen]
-    assert len(set(assert_same_ticks(load(SHIPPED, "--eta=1"), shipped_export, frames, unit=250))) > 1
+    assert len(set(assert_same_ticks(load(SHIPPED, *ENSEMBLING), shipped_export, frames, unit=250))) > 1
 
 
 @pytest.mark.parametrize(("backbone", "encoder"), [("unet", "resnet18"), ("mlp", "compact")])
