@@ -43,6 +43,6 @@ def test_an_installed_copy_trains(package, keypoint_dataset, tmp_path):
     assert (tmp_path / "run" / "checkpoints" / "last" / "pretrained_model" / "model.safetensors").is_file()
     assert (
         recipe.is_file()
-        and (site / "lerobot_adaflow" / "evaluation" / "templates" / "report.html.jinja").is_file()
+        and (site / "lerobot_adaflow" / "reports" / "templates" / "report.html.jinja").is_file()
     )
     assert (python.parent / "lerobot-adaflow").is_file()
