@@ -158,9 +158,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
             self._frames = frames
         else:
             history = {key: torch.cat([frame[key] for frame in frames], 1) for key in frames[0]}
-            chunk = self._plan(history, self._next_noise(history, noise)).actions[
-                :, self.config.action_lookahead :
-            ]
+            plan = self._plan(history, self._next_noise(history, noise))
+            chunk = plan.actions[:, self.config.action_lookahead :]
             self._frames = frames  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
                 return self._ensembler.update(chunk)

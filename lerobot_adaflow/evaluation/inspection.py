@@ -30,9 +30,8 @@ def trace(policy: AdaFlowPolicy, frames: Frames, draws: int) -> pd.DataFrame:
         columns = {"row": block.row, "episode": block.episode, "frame": block.frame, "sigma": block.sigma}
         columns |= {"nfe": nfe, "flow_sigma": predicted, "monte_carlo_sigma": sampled}
         if model.sees_forks:
-            columns["fork"] = model.field_with_forks(block.noise, torch.zeros_like(block.sigma), block.cond)[
-                1
-            ][:, 1]
+            _, spreads = model.field_with_forks(block.noise, torch.zeros_like(block.sigma), block.cond)
+            columns["fork"] = spreads[:, 1]
         parts.append(pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}))
     return pd.concat(parts, ignore_index=True)
 

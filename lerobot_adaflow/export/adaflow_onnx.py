@@ -95,10 +95,8 @@ class OnnxPolicy:
 
     def _next_noise(self) -> np.ndarray:
         """Noise like the last plan's, so that this plan stays on the same branch."""
-        noise, kept = (
-            self._random.standard_normal(self._noise_shape, np.float32),
-            self.settings["noise_memory"],
-        )
+        noise = self._random.standard_normal(self._noise_shape, np.float32)
+        kept = self.settings["noise_memory"]
         self._noise = noise if self._noise is None else kept * self._noise + (1 - kept**2) ** 0.5 * noise
         return self._noise
 
