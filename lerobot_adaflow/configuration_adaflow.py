@@ -11,7 +11,7 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 
 from .checks import features as feature_checks
 from .settings import command_line, lazy_types
-from .settings.derived import LONGEST_DERIVED_CHUNK
+from .settings.derived import LONGEST_DERIVED_CHUNK, gets_keypoint_encoder
 from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
 from .settings.formats import CHECKPOINT_FORMAT_VERSION, apply_format
 from .settings.given import RemembersGivenFields
@@ -118,6 +118,8 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
     skip_pauses: bool = True
     angle_joints: list[str] = field(default_factory=list)
     exclude_inputs: list[str] = field(default_factory=list)
+    use_keypoint_encoder: bool = False
+    use_onnx_runtime: bool | None = None
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True
@@ -281,7 +283,8 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     @property
     def image_observation_delta_indices(self) -> list[int] | None:
-        return None if self.use_image_history else [0]
+        is_open = not self.is_given("use_image_history") and not self.output_features
+        return None if self.use_image_history and not (is_open and gets_keypoint_encoder(self)) else [0]
 
     @property
     def action_delta_indices(self) -> list[int]:

@@ -2,7 +2,6 @@
 
 import logging
 from collections import deque
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -19,13 +18,15 @@ from .checks.robot import check_rate
 from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
 from .flow import Field, Sample
 from .flow.solver import solve
-from .flow.steps import noise_memory
+from .flow.steps import ForkRule, noise_memory
 from .networks import FlowModel
-from .runtime import quantize_convolutions, tuned_kernels
 from .runtime.chunking import Prefix, continue_prefix, read_prefix
+from .runtime.engine import start_engine
+from .runtime.history import History
 from .settings import command_line
 from .settings.formats import match_stored
 from .training import fine_tuning
+from .training.batch_norm import AveragedStatistics
 from .training.from_diffusion import load_diffusion_weights
 from .training.preparation import limit_threads, pause_table, prepare_new, read_checked
 from .training.step import batch_loss
@@ -66,6 +67,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         if is_new and config.diffusion_path:
             load_diffusion_weights(self.model, config.diffusion_path)
         self._pauses = None if dataset_meta is None or _from_checkpoint else pause_table(config, recording)
+        self._averaged = AveragedStatistics(self.model)
         self.reset()
 
     @classmethod
@@ -88,15 +90,16 @@ class AdaFlowPolicy(PreTrainedPolicy):
         elif config.fps:
             logger.info("This policy was trained at %g Hz, and should run at that rate.", config.fps)
             check_rate(config.fps, command_line.rollout_fps(), "the rollout", f"Pass --fps={config.fps:g}.")
-        if config.inference_precision == "int8":
-            quantize_convolutions(policy.model)
+        if meta is None:
+            start_engine(policy.model)
         policy._warm_up()
         return policy
 
     def _save_pretrained(self, save_directory: Path) -> None:
-        if self.config.inference_precision != "fp32":
-            raise ValueError("An int8 policy no longer has its weights. Load it in fp32 to save it.")
+        is_refitted = self._averaged.refit_if_averaged()
         super()._save_pretrained(save_directory)
+        if is_refitted:
+            self._averaged.restore()
         if is_main_process():
             Path(save_directory, "requirements.txt").write_text(f"{PACKAGE_NAME}\n")
 
@@ -117,7 +120,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
             ) from error
 
     def get_optim_params(self) -> list[dict[str, Any]]:
-        resnet = set(self.model.encoder.resnet_parameters())
+        resnet = {parameter for net in self.model.encoder.resnets() for parameter in net.parameters()}
         trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
         groups: list[dict[str, Any]] = [
             {"params": [p for p in trainable if p not in resnet]},
@@ -129,12 +132,23 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """The training loss, as a scalar or with `reduction="none"` as (B,), and numbers to log."""
         if reduction not in ("mean", "none"):
             raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
-        loss, logged = batch_loss(self.model, batch, self._pauses)
+        loss, logged = batch_loss(self.model, batch, self._pauses, self._averaged)
         return loss.mean() if reduction == "mean" else loss, logged
+
+    def update(self) -> None:
+        """`lerobot-train` calls this after each optimiser step."""
+        self._averaged.note_update()
+
+    def train(self, mode: bool = True) -> Self:
+        if mode:
+            self._averaged.restore()
+        else:
+            self._averaged.refit_if_averaged()
+        return super().train(mode)
 
     def reset(self) -> None:
         """Forget the episode so far."""
-        self._frames: deque[dict[str, Tensor]] = deque(maxlen=self.config.n_obs_steps)
+        self._history = History(self.model.encoder, self.config.n_obs_steps)
         self._action_queue: deque[Tensor] = deque()
         self._noise: Tensor | None = None
         self._ensembler = None
@@ -152,15 +166,16 @@ class AdaFlowPolicy(PreTrainedPolicy):
     @torch.no_grad()
     def select_action(self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any) -> Tensor:
         """The (B, A) action for this tick. The network runs only when the last plan is used up."""
-        frames = self._with_frame(observation_history(batch, self.config, n_steps=1))
+        frame, ticks_to_plan = observation_history(batch, self.config, n_steps=1), len(self._action_queue)
+        history = self._history.then(frame, ticks_to_plan)
         if self._action_queue:
-            read_if_finite(frames[-1])
-            self._frames = frames
+            read_if_finite(history.in_use(frame, ticks_to_plan))
+            self._history = history
         else:
-            history = {key: torch.cat([frame[key] for frame in frames], 1) for key in frames[0]}
-            plan = self._plan(history, self._next_noise(history, noise))
+            inputs, cond = history.encode()
+            plan = self._plan(inputs, cond, self._next_noise(cond, noise))
             chunk = plan.actions[:, self.config.action_lookahead :]
-            self._frames = frames  # only now, so that a refused frame is forgotten
+            self._history = history  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
                 return self._ensembler.update(chunk)
             self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
@@ -185,7 +200,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """
         history = observation_history(batch, self.config, self.config.n_obs_steps)
         prefix = read_prefix(self.model, prev_chunk_left_over, inference_delay, execution_horizon)
-        return self._plan(history, self._next_noise(history, noise), prefix).actions
+        cond = self.model.encoder(history)
+        return self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
 
     def supports_rtc(self) -> bool:
         return True
@@ -206,7 +222,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         Features are (B, n_obs_steps, ...), or (B, ...) for the first frame of an episode. The history
         that `select_action` keeps is neither read nor changed.
         """
-        return self._plan(observation_history(batch, self.config, self.config.n_obs_steps), noise)
+        history = observation_history(batch, self.config, self.config.n_obs_steps)
+        return self._plan(history, self.model.encoder(history), noise)
 
     def validate_chunk_input_features(self, features: tuple[Any, ...]) -> None:
         """With `resize_shape`, the policy server may send frames of any size."""
@@ -218,30 +235,21 @@ class AdaFlowPolicy(PreTrainedPolicy):
             )
         )
 
-    def _with_frame(self, frame: dict[str, Tensor]) -> deque[dict[str, Tensor]]:
-        if self._frames and any(value.shape != self._frames[-1][key].shape for key, value in frame.items()):
-            raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
-        steps = self.config.n_obs_steps
-        # Drivers reuse their buffers, so copy what a later tick's plan may read.
-        unread = () if self.config.use_image_history else self.config.image_features
-        frame = {key: value if key in unread or steps == 1 else value.clone() for key, value in frame.items()}
-        return deque([*(self._frames or [frame] * steps), frame], maxlen=steps)
-
     @torch.compiler.disable
-    def _next_noise(self, history: dict[str, Tensor], given: Tensor | None) -> Tensor | None:
+    def _next_noise(self, cond: Tensor, given: Tensor | None) -> Tensor | None:
         """Under the fork rule, noise like the last plan's, so that this plan stays on the same branch."""
-        if given is not None or self.config.solver != "fork" or self.config.eta is not None:
+        if given is not None or not isinstance(self.model.step_rule(), ForkRule):
             return given
-        like = next(iter(history.values()))
-        noise = torch.randn(len(like), *self.model.chunk_shape, device=like.device)
+        noise = torch.randn(len(cond), *self.model.chunk_shape, device=cond.device)
         if self._noise is not None and self._noise.shape == noise.shape:
             kept = noise_memory(self.config.n_action_steps, self.config.chunk_size)
             noise = kept * self._noise.to(noise.device) + (1 - kept**2) ** 0.5 * noise
         self._noise = noise
         return noise
 
-    def _plan(self, history: dict[str, Tensor], noise: Tensor | None, prefix: Prefix | None = None) -> Sample:
-        cond = self.model.encoder(history)
+    def _plan(
+        self, history: dict[str, Tensor], cond: Tensor, noise: Tensor | None, prefix: Prefix | None = None
+    ) -> Sample:
         shape = (len(cond), *self.model.chunk_shape)
         if noise is None:
             noise = torch.randn(shape, device=cond.device)
@@ -251,21 +259,14 @@ class AdaFlowPolicy(PreTrainedPolicy):
         field: Field = self.model.field_with_forks
         if prefix is not None:
             field, cond = continue_prefix(self.model, history, cond, prefix)
-        with self._kernels():
-            sample = solve(field, noise.to(cond.device), cond, self.model.step_rule())
+        sample = solve(field, noise.to(cond.device), cond, self.model.step_rule())
         actions = self.model.action_frame.to_actions(sample.actions, history)
         require_finite_plan(history, actions)
         self.last_sample = replace(sample, actions=actions)
         return self.last_sample
 
-    def _kernels(self) -> AbstractContextManager[Any]:
-        # Rerouting costs a little on every operation, which only fp32 convolutions earn back.
-        applies = self.config.backbone == "unet" and self.config.inference_precision == "fp32"
-        return tuned_kernels(self, self.model.velocity_updates) if applies else nullcontext()
-
     @torch.no_grad()
     def _warm_up(self) -> None:
         """Pay for allocation and kernel selection now, and not on the robot's first tick."""
         cond = self.model.encoder(self.model.blank_history())
-        with self._kernels():
-            self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)
+        self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)

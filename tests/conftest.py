@@ -121,3 +121,18 @@ def errands_checkpoint(errands_dataset, build_once):
         )
 
     return build_once("errands_run", train) / "checkpoints" / "last" / "pretrained_model"
+
+
+@pytest.fixture(scope="session")
+def laptop_checkpoint(camera_dataset, build_once):
+    """The averaged weights of laptop.yaml, from a cache of frames at half of their size."""
+
+    def train(output):
+        source = ["--dataset.repo_id=local/test", f"--dataset.root={camera_dataset}"]
+        main(["cache", *source, "--resize_shape=[48,48]", f"--output_dir={output}/cache"])
+        flags = train_flags(output / "cache", output / "run", steps=20)
+        train_here(
+            f"--config_path={RECIPES / 'laptop.yaml'}", *flags, "--policy.n_obs_steps=1", "--ema.type=power"
+        )
+
+    return build_once("laptop_run", train) / "run" / "checkpoints" / "last" / "pretrained_model_ema"

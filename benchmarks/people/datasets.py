@@ -73,22 +73,27 @@ def episodes_of(recording: Recording) -> Iterator[Episode]:
         yield {key: values[recording.episode == number] for key, values in recording.columns.items()}
 
 
-def write_dataset(root: Path, episodes: Iterable[Episode], fps: int) -> None:
+def write_dataset(
+    root: Path,
+    episodes: Iterable[Episode],
+    fps: int,
+    names: dict[str, Any] | None = None,
+    task: str = "Do as shown.",
+) -> None:
     """ACT and diffusion refuse a robot state alone, so such a set also holds it as the environment's."""
     episodes = [{OBS_ENV_STATE: episode[OBS_STATE]} | episode for episode in episodes]
     if not episodes:
         raise ValueError(f"Found no demonstration for {root.parent.name}. Check its path.")
     features = {
-        key: {"dtype": "float32", "shape": v.shape[1:], "names": None} for key, v in episodes[0].items()
+        key: {"dtype": "float32", "shape": v.shape[1:], "names": (names or {}).get(key)}
+        for key, v in episodes[0].items()
     }
     with new_directory(root) as scratch:
         scratch.rmdir()  # LeRobot wants to create it
         dataset = LeRobotDataset.create(REPO_ID, fps, features, scratch)
         for episode in episodes:
             for row in range(len(episode[ACTION])):
-                dataset.add_frame(
-                    {key: episode[key][row].astype("f4") for key in features} | {"task": "Do as shown."}
-                )
+                dataset.add_frame({key: episode[key][row].astype("f4") for key in features} | {"task": task})
             dataset.save_episode()
         dataset.finalize()
 

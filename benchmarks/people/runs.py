@@ -21,7 +21,7 @@ from .datasets import REPO_ID
 
 _BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
 _PROBE_UPDATES = 100
-_CHECKPOINT = "run/checkpoints/last/pretrained_model"
+CHECKPOINT = "run/checkpoints/last/pretrained_model"
 
 
 def train(
@@ -54,7 +54,7 @@ def _seconds_an_update(output: Path, cache: Path, flags: list[str], updates: int
 
 def peer_flags(peer: str, ours: Path) -> list[str]:
     """A peer plans as far ahead as the AdaFlow run `ours` does, and runs half of it."""
-    config = json.loads((ours / _CHECKPOINT / "config.json").read_text())
+    config = json.loads((ours / CHECKPOINT / "config.json").read_text())
     length, joints = config["chunk_size"], config["output_features"]["action"]["shape"][0]
     if peer == "act_long":  # ACT's own lengths, with which it runs through a pause
         return [
@@ -83,7 +83,7 @@ class _StateAsScene:
 def measure(
     run: Path, overrides: list[str], config: EnvConfig, envs: list[Any], seeds: range
 ) -> dict[str, Any]:
-    loaded = load_policy(load_config(str(run / _CHECKPOINT), overrides))
+    loaded = load_policy(load_config(str(run / CHECKPOINT), overrides))
     loaded = replace(loaded, preprocessor=_StateAsScene(loaded.preprocessor))
     result = asdict(evaluate(run.name, loaded, config, envs, seeds, timing_seconds=0))
     kept = ("success", "success_ci95", "score", "mean_nfe", "n_episodes", "routes", "route_entropy")

@@ -82,6 +82,8 @@ def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tenso
 
 def read_if_finite(inputs: dict[str, Tensor], *numbers: Tensor) -> list[float]:
     """Read scalars back, and in the same host synchronisation make sure that every input is finite."""
+    if not (inputs or numbers):
+        return []
     totals = [value.sum() for value in inputs.values()]  # no mask the size of an image batch
     read = torch.stack([value.detach().float() for value in (*totals, *numbers)]).tolist()
     for key, total in zip(inputs, read, strict=False):

@@ -1,7 +1,7 @@
 """Time one chunk beside LeRobot's diffusion policy on the same network, or find what fits a deadline.
 
 The default is the 251M U-Net with one 96 px camera. --policy.path takes the features and network from a
-checkpoint, and other --policy.* flags change them.
+checkpoint, and other --policy.* flags change them. --ticks times a robot's whole ticks instead.
 """
 
 import argparse
@@ -19,10 +19,11 @@ from ..evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 from ..files.atomic import new_directory, require_new
 from ..latency.benchmark import CASES, DDIM, DDPM, FLOOR, Measurement, benchmark
 from ..latency.deadline import Fit, fit_deadline
+from ..latency.ticks import ACT, Ticks, time_policies
 from ..modeling_adaflow import AdaFlowPolicy
 from ..processor_adaflow import make_adaflow_pre_post_processors
 from ..reports.tables import format_table
-from ..runtime import quantize_convolutions
+from ..runtime.engine import start_engine
 from .flags import add_output_flag, height_and_width, integer_list, parse_with_overrides, positive_integer
 
 
@@ -30,6 +31,9 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--policy.path", dest="path")
     parser.add_argument(
         "--deadline_ms", type=float, help="find the steps and precision that hold this at p99"
+    )
+    parser.add_argument(
+        "--ticks", action="store_true", help="each policy's own defaults, on two 480 x 640 cameras"
     )
     parser.add_argument("--cameras", type=positive_integer, default=1, help="default: %(default)s")
     parser.add_argument("--image_shape", type=height_and_width, default=(96, 96), help="default: [96,96]")
@@ -42,8 +46,12 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     if args.output_dir:
         require_new(args.output_dir)
 
-    config = _config(args, overrides["policy"])
-    results = _compare(config, args) if args.deadline_ms is None else _fit_deadline(config, args)
+    results: list[Ticks] | list[Measurement] | list[Fit]
+    if args.ticks:
+        results = _compare_ticks(args, overrides["policy"])
+    else:
+        config = _config(args, overrides["policy"])
+        results = _compare(config, args) if args.deadline_ms is None else _fit_deadline(config, args)
     if args.output_dir:
         report = {"format_version": 1, "results": [asdict(result) for result in results]}
         with new_directory(args.output_dir) as folder:
@@ -66,6 +74,32 @@ def _config(args: argparse.Namespace, overrides: list[str]) -> AdaFlowConfig:
     config.input_features |= {f"{OBS_IMAGES}.camera{number}": camera for number in range(args.cameras)}
     config.output_features = {ACTION: PolicyFeature(FeatureType.ACTION, (args.action_dim,))}
     return config
+
+
+def _compare_ticks(args: argparse.Namespace, overrides: list[str]) -> list[Ticks]:
+    if args.path or args.deadline_ms is not None:
+        raise ValueError("--ticks times new policies. For a checkpoint, use --deadline_ms without --ticks.")
+    parsed = draccus.parse(AdaFlowConfig, args=overrides)
+    names = [flag[2:].partition("=")[0] for flag in overrides if flag.startswith("--")]
+    timed = time_policies({name: getattr(parsed, name) for name in names}, args.seconds)
+    act = next(row for row in timed if row.name == ACT)
+    print(f"Whole ticks on {parsed.device}, with {torch.get_num_threads()} CPU threads:")
+    rows = [
+        {
+            "name": row.name,
+            "image": "{} x {}".format(*row.image_shape),
+            "ticks a plan": str(row.ticks_a_plan),
+            "plans": str(row.plans),
+            "plan ms": f"{row.plan_ms:.1f}",
+            "slowest ms": f"{row.slowest_ms:.1f}",
+            "mean tick ms": f"{row.mean_ms:.1f}",
+            "plan vs ACT": f"{act.plan_ms / row.plan_ms:.2f}x",
+            "tick vs ACT": f"{act.mean_ms / row.mean_ms:.2f}x",
+        }
+        for row in timed
+    ]
+    print(format_table(rows))
+    return timed
 
 
 def _compare(config: AdaFlowConfig, args: argparse.Namespace) -> list[Measurement]:
@@ -111,13 +145,14 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
         loaded = LoadedPolicy(
             AdaFlowPolicy(config).to(config.device).eval(), *make_adaflow_pre_post_processors(config)
         )
+        start_engine(loaded.policy.model)
     fits = [fit_deadline(loaded, "fp32", args.deadline_ms, args.seconds)]
     try:
-        quantize_convolutions(loaded.policy.model)
+        config.inference_precision = "int8"
+        start_engine(loaded.policy.model)
     except ValueError as reason:
         print(f"int8 is left out: {reason}")
     else:
-        config.inference_precision = "int8"
         fits.append(fit_deadline(loaded, "int8", args.deadline_ms, args.seconds))
 
     rows = [

@@ -1,10 +1,11 @@
-"""Show where a dataset's demonstrations disagree: a page of sigma and NFE along each episode."""
+"""Show where a dataset's demonstrations disagree: sigma and NFE along each episode, and what cameras add."""
 
 import argparse
 
 from ..evaluation.checkpoints import load_config, load_with_trained_head
 from ..evaluation.frames import encode_frames, open_dataset
 from ..evaluation.inspection import paused_frames, trace
+from ..evaluation.sight import camera_dependence, views
 from ..files.atomic import new_directory, require_new
 from ..reports.inspection import write_inspection
 from .flags import (
@@ -35,8 +36,14 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 
     loaded = load_with_trained_head(load_config(args.path, overrides["policy"]), args.rename_map)
     dataset = open_dataset(loaded, args.repo_id, args.root, args.episodes)
-    table = trace(loaded.policy, encode_frames(loaded, dataset, args.max_frames), args.draws)
+    frames = encode_frames(loaded, dataset, args.max_frames)
+    table = trace(loaded.policy, frames, args.draws)
+    dependence = camera_dependence(loaded.policy.model, frames)
     table["pause"] = paused_frames(loaded.policy.config, dataset, args.rename_map)[table.row]
     with new_directory(args.output_dir) as folder:
-        write_inspection(folder, table, dataset, loaded.policy.model)
+        write_inspection(
+            folder, table, dataset, loaded.policy.model, dependence, views(loaded, dataset, frames)
+        )
+    for camera, change in dependence.items():
+        print(f"{camera} moves the plan by {change['top']:.0%} of its spread, where it matters most.")
     print(f"Mean NFE {table.nfe.mean():.2f} on {len(table)} frames. Open {args.output_dir}/inspect.html")

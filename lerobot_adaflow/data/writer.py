@@ -22,8 +22,8 @@ from ..checks.files import check_dataset_files
 from ..files.atomic import new_directory, require_new
 from .layout import STORAGE_FORMAT, Column, Manifest
 
-# Frames are decoded and appended in blocks of about this size, so memory doesn't grow with the dataset.
-_BLOCK_BYTES = 256 << 20
+# Frames are decoded and appended in blocks of about this size, which the allocator reuses.
+_BLOCK_BYTES = 16 << 20
 _MAX_BLOCK_FRAMES = 512
 _SPARE_DISK_BYTES = 64 << 20
 
@@ -110,7 +110,7 @@ class _RowEncoder:
                 # Blending depths across an edge would invent surfaces.
                 mode = InterpolationMode.NEAREST if is_depth else InterpolationMode.BILINEAR
                 value = resize(value, list(self._resize_shape), mode)
-        return value.numpy()
+        return value.contiguous().numpy()  # quicker than NumPy at putting the channels first
 
 
 def _items(source: LeRobotDataset) -> Iterator[dict[str, Any]]:

@@ -89,9 +89,30 @@ class AlohaStateEnvConfig(AlohaEnvConfig):
     render: bool = False
 
     def __post_init__(self) -> None:
-        if self.task != TRANSFER_CUBE:
-            raise ValueError(f"aloha_state has only {TRANSFER_CUBE}. For {self.task}, use --env.type=aloha.")
+        _require_transfer_cube(self)
 
     @property
     def gym_kwargs(self) -> dict[str, Any]:
         return {"render": self.render, "max_episode_steps": self.episode_length}
+
+
+@EnvConfig.register_subclass("aloha_camera")
+@dataclass
+class AlohaCameraEnvConfig(AlohaEnvConfig):
+    """ALOHA's transfer-cube from joints and the top camera at 120 x 160, drawn plainly to suit a CPU."""
+
+    gym_id = _register("AlohaCamera", "aloha_camera:AlohaCameraEnv")
+
+    task: str | None = TRANSFER_CUBE
+
+    def __post_init__(self) -> None:
+        _require_transfer_cube(self)
+
+    @property
+    def gym_kwargs(self) -> dict[str, Any]:
+        return {"max_episode_steps": self.episode_length}
+
+
+def _require_transfer_cube(config: EnvConfig) -> None:
+    if config.task != TRANSFER_CUBE:
+        raise ValueError(f"{config.type} has only {TRANSFER_CUBE}. For {config.task}, use --env.type=aloha.")

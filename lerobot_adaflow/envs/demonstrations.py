@@ -56,11 +56,11 @@ def record_demonstrations(
 def _expert(config: EnvConfig) -> Expert:
     if config.type in ("maze", "posts"):
         return lambda env, random: env.demonstrate(random)
-    if config.type in ("aloha", "aloha_state") and config.task == TRANSFER_CUBE:
+    if config.type in ("aloha", "aloha_state", "aloha_camera") and config.task == TRANSFER_CUBE:
         return demonstrate_transfer
     raise ValueError(
         f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=maze, posts, "
-        f"aloha_state, or --env.type=aloha --env.task={TRANSFER_CUBE}."
+        f"aloha_state, aloha_camera, or --env.type=aloha --env.task={TRANSFER_CUBE}."
     )
 
 
@@ -68,7 +68,7 @@ def _next_success(
     env: gym.Env, config: EnvConfig, expert: Expert, imperfections: Imperfections, seeds: Iterator[int]
 ) -> list[Frame]:
     # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
-    with_cameras = config.type == "aloha"
+    with_cameras = config.type in ("aloha", "aloha_camera")
     for seed in itertools.islice(seeds, _MOST_FAILURES_IN_A_ROW):
         observation, _ = env.reset(seed=seed)
         frames, succeeded = [], False

@@ -11,20 +11,14 @@ import torch
 from lerobot.processor import PolicyProcessorPipeline
 from lerobot.utils.constants import ACTION, OBS_STATE
 
-try:
-    import onnxruntime  # noqa: F401
-    import onnxscript  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("Export needs ONNX: pip install onnx onnxscript onnxruntime") from error
-
 from ..checks import robot
 from ..flow.steps import ForkRule, noise_memory
 from ..networks.encoder import TASK
 from ..processing.angles import cut_open
 from ..processing.normalizer import state_limits
+from ..runtime.products import TRANSLATIONS, use_products
 from . import adaflow_onnx
 from .graph import NOISE, OUTPUTS, WholePolicy
-from .products import TRANSLATIONS, use_products
 
 TOLERANCE = 1e-4
 # Rounding moves an int8 export, and can tip a step. This bound only catches a broken one.
@@ -44,7 +38,8 @@ def export_policy(
     """Write the model, its settings and the runner into `folder`."""
     config = policy.config
     model = deepcopy(policy.model)
-    use_products(model, int8)
+    if not use_products(model.backbone, int8) and int8:
+        raise ValueError("An int8 export needs a U-Net with large layers. Export this policy in fp32.")
     whole = WholePolicy(model, preprocessor, postprocessor, model.step_rule()).eval()
     inputs = whole.example_inputs()
     any_size = {key: {1: _ANY, 2: _ANY} for key in config.image_features if config.resize_shape}

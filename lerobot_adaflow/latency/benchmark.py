@@ -1,10 +1,8 @@
 """One chunk: AdaFlow beside LeRobot's diffusion policy on the same U-Net and encoder, and beside ACT."""
 
-import multiprocessing
 import sys
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,8 +17,9 @@ from ..evaluation.timing import Latency, time_calls
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks.cameras import resized_shape
 from ..processor_adaflow import make_adaflow_pre_post_processors
-from ..runtime import quantize_convolutions, tuned_kernels
+from ..runtime.engine import start_engine
 from ..training.from_diffusion import CAMERA_FIELDS, UNET_FIELDS
+from .isolation import run_alone
 
 ONE_STEP, FLOOR = "AdaFlow, 1 step", "floor: read the fp32 weights once"
 DDIM, DDPM = "diffusion, DDIM-10", "diffusion, DDPM-100"
@@ -77,8 +76,7 @@ def benchmark(
             print(f"Timing {case}", file=sys.stderr)
             try:
                 for job in jobs[case]:
-                    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                        measurements += process.submit(job, seconds).result()
+                    measurements += run_alone(job, seconds)
             except Exception as error:  # a missing compiler or package shouldn't cost the other rows
                 if case == "adaflow":
                     raise
@@ -111,13 +109,11 @@ def _baseline(name: str, config: PreTrainedConfig, seconds: float) -> list[Measu
 def _adaflow(config: AdaFlowConfig, batch_sizes: list[int], int8: bool, seconds: float) -> list[Measurement]:
     policy = _build(replace(config, num_inference_steps=1))
     parameters, suffix = _count_parameters(policy), ", int8" if int8 else ""
-    if int8:
-        quantize_convolutions(policy.model)
-        policy.config.inference_precision = "int8"
+    difference = _start_engine(policy, "int8" if int8 else "fp32")
     first = Measurement(
         ONE_STEP + suffix, _time_chunks(policy, seconds), 1, parameters, *_memory_mb(config.device)
     )
-    rows = [first if int8 else replace(first, error_against_eager=_error_against_eager(policy))]
+    rows = [first if int8 else replace(first, error_against_eager=difference)]
     rows += [
         Measurement(first.name, _time_chunks(policy, seconds / 4, size), size)
         for size in batch_sizes
@@ -147,10 +143,11 @@ def _onnx(folder: Path, suffix: str, seconds: float) -> list[Measurement]:
 
     policy = OnnxPolicy(folder, threads=torch.get_num_threads())
     latency = time_calls(lambda: policy.select_action(policy._blank_frame), seconds)
-    return [Measurement(f"{ONE_STEP}, ONNX Runtime{suffix}", latency, 1, None, *_memory_mb("cpu"))]
+    return [Measurement(f"{ONE_STEP}, export{suffix}", latency, 1, None, *_memory_mb("cpu"))]
 
 
-def _error_against_eager(policy: AdaFlowPolicy) -> float:
+def _start_engine(policy: AdaFlowPolicy, precision: str) -> float:
+    """As loading a checkpoint does. Returns the largest change in the velocity and sigma."""
     history = {key: torch.rand_like(blank) for key, blank in policy.model.blank_history().items()}
     noise = torch.randn(1, *policy.model.chunk_shape, device=policy.config.device)
 
@@ -158,8 +155,9 @@ def _error_against_eager(policy: AdaFlowPolicy) -> float:
         return policy.model.field(noise, noise.new_zeros(1), policy.model.encoder(history))
 
     eager = evaluate()
-    with tuned_kernels(policy, noise):
-        return max(float((a - b).abs().max()) for a, b in zip(eager, evaluate(), strict=True))
+    policy.config.inference_precision = precision
+    start_engine(policy.model)
+    return max(float((a - b).abs().max()) for a, b in zip(eager, evaluate(), strict=True))
 
 
 def _count_parameters(policy: PreTrainedPolicy) -> int:

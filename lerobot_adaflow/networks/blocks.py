@@ -1,4 +1,4 @@
-"""Gradient checkpointing, for either backbone."""
+"""What the networks share: gradient checkpointing, the way into the tuned engine, and a layer."""
 
 from typing import Any
 
@@ -11,3 +11,18 @@ def run_block(config: Any, block: nn.Module, *inputs: Tensor) -> Tensor:
     if config.gradient_checkpointing and block.training and torch.is_grad_enabled():
         return checkpoint(block, *inputs, use_reentrant=False)
     return block(*inputs)
+
+
+def run_tuned(module: nn.Module, *inputs: Tensor) -> Any:
+    shortcut = module.__dict__.get("shortcut")
+    if shortcut and torch.is_grad_enabled():  # a fused optimiser changes weights, and leaves no mark on them
+        shortcut = module.__dict__["shortcut"] = None
+    return shortcut(*inputs) if shortcut and shortcut.applies(module, inputs[0]) else module(*inputs)
+
+
+def convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:
+    return [
+        nn.Conv2d(inputs, outputs, kernel, stride, padding, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    ]

@@ -1,4 +1,4 @@
-"""Image encoders: LeRobot's ResNet, or a compact network that trains on a CPU."""
+"""Choosing a camera's encoder, and the two that `use_keypoint_encoder=false` gives."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, SpatialSoftmax
 from torch import Tensor, nn
 from torchvision import transforms
+
+from .blocks import convolution, run_tuned
+from .keypoints import KeypointEncoder
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
@@ -29,6 +32,11 @@ def resized_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
     return max(1, round(height * scale)), max(1, round(width * scale))
 
 
+def cropped_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
+    height, width = resized_shape(config, key)
+    return config.crop_shape or (int(height * config.crop_ratio), int(width * config.crop_ratio))
+
+
 def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool) -> nn.Module:
     """A module from (N, C, H, W) frames of camera `key` to (N, 2 * spatial_softmax_num_keypoints)."""
     # LeRobot's encoder reads one camera's settings from a config, so it gets a copy narrowed to this one.
@@ -43,22 +51,27 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
     settings.input_features = {key: PolicyFeature(FeatureType.VISUAL, (3, height, width))}
     if [height, width] != size:
         settings.resize_shape = (height, width)
-    if config.crop_shape is None and config.crop_ratio < 1:
-        settings.crop_shape = (int(height * config.crop_ratio), int(width * config.crop_ratio))
-    crop_height, crop_width = settings.crop_shape or (height, width)
+    crop_height, crop_width = cropped_shape(config, key)
+    if config.crop_ratio < 1:
+        settings.crop_shape = (crop_height, crop_width)
     if not (0 < crop_height <= height and 0 < crop_width <= width):
         raise ValueError(f"crop_shape {settings.crop_shape} does not fit in '{key}', {height} x {width}.")
 
-    if config.vision_backbone == "compact":
-        return CompactEncoder(settings, (channels, crop_height, crop_width))
-    if max(crop_height, crop_width) <= _RESNET_STRIDE:
+    shape = (channels, crop_height, crop_width)
+    if config.vision_backbone == "compact" and not config.use_keypoint_encoder:
+        return CompactEncoder(settings, shape)
+    if config.vision_backbone != "compact" and max(crop_height, crop_width) <= _RESNET_STRIDE:
         raise ValueError(
-            f"'{key}' is {crop_height} x {crop_width} after resize and crop, which a ResNet reduces to one "
-            "point. Use larger frames, or --policy.vision_backbone=compact."
+            f"'{key}' is {crop_height} x {crop_width} after resize and crop, which is too small for a "
+            "ResNet. Use larger frames, or --policy.vision_backbone=compact."
         )
     if not download_weights:
         settings.pretrained_backbone_weights = None
     try:
+        if config.use_keypoint_encoder:
+            return KeypointEncoder(
+                settings, shape, Resize((height, width)) if settings.resize_shape else None
+            )
         return ResNetEncoder(settings)
     except URLError as error:
         raise ConnectionError(
@@ -83,16 +96,29 @@ class Resize(nn.Module):
 class ResNetEncoder(DiffusionRgbEncoder):
     """LeRobot's encoder, which also takes grey and depth frames."""
 
+    is_resnet = True
+
     def __init__(self, config: AdaFlowConfig) -> None:
         super().__init__(config)
         self.resize = Resize(config.resize_shape) if config.resize_shape else None
 
     def forward(self, frames: Tensor) -> Tensor:
-        return super().forward(frames.expand(-1, 3, -1, -1))
+        return self.relu(self.out(self.pool(self._features(frames)).flatten(1)))
+
+    def attention(self, frames: Tensor) -> Tensor:
+        return _attention(self.pool, self._features(frames))
+
+    def _features(self, frames: Tensor) -> Tensor:
+        frames = (self.resize(frames) if self.resize else frames).expand(-1, 3, -1, -1)
+        if self.do_crop:
+            frames = self.maybe_random_crop(frames) if self.training else self.center_crop(frames)
+        return run_tuned(self.backbone, frames).to(frames.dtype)
 
 
 class CompactEncoder(nn.Module):
     """Four convolutions down to an eighth of the resolution, then the position of each keypoint."""
+
+    is_resnet = False
 
     def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int]) -> None:
         super().__init__()
@@ -100,10 +126,10 @@ class CompactEncoder(nn.Module):
         self.center_crop = transforms.CenterCrop(shape[1:]) if config.crop_shape else nn.Identity()
         self.random_crop = config.crop_shape if config.crop_is_random else None
         self.convolutions = nn.Sequential(
-            *_convolution(shape[0], 16, kernel=4, stride=4, padding=0),
-            *_convolution(16, 32, kernel=3, stride=2, padding=1),
-            *_convolution(32, 32, kernel=3, stride=1, padding=1),
-            *_convolution(32, 32, kernel=3, stride=1, padding=1),
+            *convolution(shape[0], 16, kernel=4, stride=4, padding=0),
+            *convolution(16, 32, kernel=3, stride=2, padding=1),
+            *convolution(32, 32, kernel=3, stride=1, padding=1),
+            *convolution(32, 32, kernel=3, stride=1, padding=1),
         )
         grid = [(side // 4 + 1) // 2 for side in shape[1:]]
         self.keypoints = SpatialSoftmax((32, *grid), num_kp=config.spatial_softmax_num_keypoints)
@@ -111,14 +137,24 @@ class CompactEncoder(nn.Module):
         self.norm = nn.BatchNorm1d(2 * config.spatial_softmax_num_keypoints)
 
     def forward(self, frames: Tensor) -> Tensor:
+        self.norm.train(self.training and len(frames) > 1)  # an epoch can end on a lone frame
+        return self.norm(self.keypoints(self._features(frames)).flatten(1))
+
+    def attention(self, frames: Tensor) -> Tensor:
+        return _attention(self.keypoints, self._features(frames))
+
+    def _features(self, frames: Tensor) -> Tensor:
         frames = self.resize(frames)
         if self.training and self.random_crop:
             frames = _crop_each_at_random(frames, *self.random_crop)
         else:
             frames = self.center_crop(frames)
-        features = self.convolutions(frames.contiguous(memory_format=torch.channels_last))
-        self.norm.train(self.training and len(frames) > 1)  # an epoch can end on a lone frame
-        return self.norm(self.keypoints(features).flatten(1))
+        return self.convolutions(frames.contiguous(memory_format=torch.channels_last))
+
+
+def _attention(pool: SpatialSoftmax, features: Tensor) -> Tensor:
+    logits = pool.nets(features)
+    return logits.flatten(2).softmax(dim=2).view(logits.shape)
 
 
 def _crop_each_at_random(frames: Tensor, height: int, width: int) -> Tensor:
@@ -126,11 +162,3 @@ def _crop_each_at_random(frames: Tensor, height: int, width: int) -> Tensor:
     crops = frames.unfold(2, height, 1).unfold(3, width, 1)  # (N, C, tops, lefts, height, width)
     top, left = (torch.randint(choices, (len(frames),), device=frames.device) for choices in crops.shape[2:4])
     return crops[torch.arange(len(frames), device=frames.device), :, top, left]
-
-
-def _convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:
-    return [
-        nn.Conv2d(inputs, outputs, kernel, stride, padding, bias=False),
-        nn.BatchNorm2d(outputs),
-        nn.ReLU(inplace=True),
-    ]

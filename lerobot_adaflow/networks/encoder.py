@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
 from lerobot.configs import FeatureType
-from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder
 from torch import Tensor, nn
 
 from .cameras import make_camera_encoder
@@ -30,6 +27,7 @@ class ObservationEncoder(nn.Module):
         super().__init__()
         vectors = config.vector_features
         self.vector_keys = list(vectors)
+        self.n_obs_steps = config.n_obs_steps
         self.use_image_history = config.use_image_history
         self.camera_keys = list(config.image_features)
         state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
@@ -39,6 +37,8 @@ class ObservationEncoder(nn.Module):
 
         vector_dim = config.n_obs_steps * sum(math.prod(feature.shape) for feature in vectors.values())
         camera_dim = config.n_obs_steps * len(self.camera_keys) * 2 * config.spatial_softmax_num_keypoints
+        sizes = {key: math.prod(feature.shape) for key, feature in vectors.items()}
+        self._widths = [sizes.get(key, 2 * config.spatial_softmax_num_keypoints) for key in self.layout]
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
         self.output_dim = vector_dim + camera_dim + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
@@ -55,17 +55,28 @@ class ObservationEncoder(nn.Module):
         if self.whitener:
             self.whitener.fit(self.stacked_vectors(history), noise_std)
 
-    def forward(self, history: dict[str, Tensor]) -> Tensor:
-        """{key: (B, n_obs_steps, ...)} -> (B, output_dim)."""
+    def camera(self, key: str) -> Any:
+        return self.cameras[self.camera_keys.index(key) % len(self.cameras)]
+
+    def columns(self, key: str) -> Tensor:
+        """Where an input lies in `cond`, apart from its whitened copy."""
+        every = torch.arange(self.n_obs_steps * sum(self._widths)).view(self.n_obs_steps, -1)
+        return every.split(self._widths, dim=1)[self.layout.index(key)].flatten()
+
+    def keypoints(self, key: str, frames: Tensor) -> Tensor:
+        """(B, steps, C, H, W) -> (B, steps, D), or one step where the others are unused or the same."""
+        if not self.use_image_history or (frames.stride(1) == 0 and not self.training):
+            frames = frames[:, -1:]
+        camera = self.camera(key)
+        features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
+        return features.float().unflatten(0, frames.shape[:2])
+
+    def forward(self, history: dict[str, Tensor], keypoints: dict[str, Tensor] | None = None) -> Tensor:
+        """{key: (B, n_obs_steps, ...)} -> (B, output_dim). Cameras in `keypoints` are not encoded again."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
-        for key, camera in zip(self.camera_keys, itertools.cycle(self.cameras), strict=False):
-            frames = history[key] if self.use_image_history else history[key][:, -1:]
-            features = (
-                camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
-                .float()
-                .unflatten(0, frames.shape[:2])
-            )
-            encoded[key] = features.expand(-1, history[key].shape[1], -1)
+        for key in self.camera_keys:
+            found = keypoints[key] if keypoints and key in keypoints else self.keypoints(key, history[key])
+            encoded[key] = found.expand(-1, self.n_obs_steps, -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:
             cond = torch.cat([cond, self.whitener(self.stacked_vectors(history))], dim=1)
@@ -79,10 +90,8 @@ class ObservationEncoder(nn.Module):
         prefix = F.pad(chunk[:, : self.max_delay], (0, 1), value=1) * shown.unsqueeze(2)
         return torch.cat([cond[:, : -self.prefix_dim], prefix.flatten(1)], dim=1)
 
-    def resnet_parameters(self) -> Iterator[nn.Parameter]:
-        for camera in self.cameras:
-            if isinstance(camera, DiffusionRgbEncoder):
-                yield from camera.backbone.parameters()
+    def resnets(self) -> list[Any]:
+        return [camera.backbone for camera in self.cameras if camera.is_resnet]
 
     def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
         return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)

@@ -13,6 +13,7 @@ from ..flow.budget import StepBudget
 from ..flow.buffers import HostValues
 from ..flow.steps import ForkRule, StepRule, VarianceRule
 from . import mlp, unet
+from .blocks import run_tuned
 from .encoder import TASK, ObservationEncoder
 from .statistics import AbsoluteFrame, MotionSize, RelativeFrame, RunningMoments
 from .variance_head import VarianceHead
@@ -75,6 +76,10 @@ class FlowModel(nn.Module):
     def is_fitted(self) -> bool:
         return all(moments.is_frozen for moments in self._moments)
 
+    def large_networks(self) -> list[nn.Module]:
+        """The U-Net and the ResNets, which are worth a tuned engine."""
+        return [*self.encoder.resnets(), *([self.backbone] if self.config.backbone == "unet" else [])]
+
     def freeze_statistics(self) -> None:
         for moments in self._moments:
             moments.freeze()
@@ -116,7 +121,7 @@ class FlowModel(nn.Module):
 
     def field_with_forks(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """The velocity, and (B, 2) sigma and fork size, as a share of a typical chunk's motion."""
-        velocity, features = self.backbone(x_t, t, cond)
+        velocity, features = run_tuned(self.backbone, x_t, t, cond)
         spreads = self.variance_head(features).exp()
         if self.motion_size is not None:
             spreads = torch.cat([spreads[:, :1], spreads[:, 1:] / self.motion_size()], dim=1)

@@ -55,17 +55,16 @@ def overlap_add(
 
 
 def replace_convolutions(
-    model: nn.Module, make_product: Callable[[Tensor], nn.Module], least_weights: int
+    model: nn.Module, kinds: tuple[type, ...], make_product: Callable[[Tensor], nn.Module], least_weights: int
 ) -> int:
     """Replace the large convolutions one at a time, so that their weights are freed. Returns how many."""
     replaced = 0
     for name in [name for name, _ in model.named_modules()]:
         layer = model.get_submodule(name)
-        # `nets` gives a spatial softmax's logits, where a rounding error would move the keypoints.
         if (
             isinstance(layer, Convolution)
+            and isinstance(layer, kinds)
             and layer.weight.numel() >= least_weights
-            and not name.endswith("nets")
         ):
             model.set_submodule(name, ProductConvolution(layer, make_product))
             replaced += 1

@@ -10,6 +10,8 @@ from typing import Any
 from huggingface_hub import hf_hub_download
 from huggingface_hub.constants import CONFIG_NAME
 
+from .derived import KEYPOINT_DEFAULTS, without_image_statistics
+
 CHECKPOINT_FORMAT_VERSION = 2
 
 # The values that reproduce format 1, where today's default differs or is derived.
@@ -48,4 +50,9 @@ def match_stored(config: Any, checkpoint: str | Path, revision: str | None) -> N
         "fps",
     )
     config.fill(**{name: stored[name] for name in derived if name in stored})
+    if stored.get("use_keypoint_encoder"):
+        config.fill(
+            **{name: stored[name] for name in ("use_keypoint_encoder", "resize_shape", *KEYPOINT_DEFAULTS)}
+        )
+        config.fill(normalization_mapping=without_image_statistics(config.normalization_mapping))
     apply_format(config)

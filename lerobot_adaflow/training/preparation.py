@@ -10,7 +10,9 @@ from lerobot.utils.constants import ACTION
 from ..checks.recording import require_finite_recording, warn_of_glitches, warn_of_wraps
 from ..checks.robot import task_key
 from ..configuration_adaflow import AdaFlowConfig, Units
+from ..data.layout import STORAGE_FORMAT
 from ..data.recording import Recording, episodes_in_use, read_recording
+from ..networks.cameras import resized_shape
 from ..processing.angles import Angles, fit_angles, unbroken
 from ..processing.statistics import Stats, measured_stats, usable_stats
 from ..settings import command_line
@@ -36,7 +38,12 @@ def prepare_new(config: AdaFlowConfig, meta: Any) -> Recording | None:
     config.fill(fps=float(meta.fps))
     if config.tasks is None:
         config.tasks = with_new_tasks([], meta)
-    derived = derive_defaults(config, meta.fps, len(recording.index) if recording else meta.total_frames)
+    frames = len(recording.index) if recording else meta.total_frames
+    episodes = len(set(recording.episode)) if recording else meta.total_episodes
+    derived = derive_defaults(config, meta.fps, frames, episodes)
+    sizes = {resized_shape(config, key) for key in config.image_features}
+    if config.use_keypoint_encoder and meta.storage_format == STORAGE_FORMAT and len(sizes) == 1:
+        derived |= config.fill(resize_shape=sizes.pop())  # the robot's frames may be larger than a cache's
     listed = " ".join(f"{name}={value}" for name, value in derived.items())
     logger.info("Derived from the dataset at %g Hz: %s", meta.fps, listed or "nothing")
     logger.info(

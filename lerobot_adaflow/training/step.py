@@ -9,6 +9,7 @@ from torch import Tensor
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..networks import FlowModel
 from .augmentation import augment
+from .batch_norm import AveragedStatistics
 from .losses import flow_losses
 from .pauses import PauseTable
 
@@ -20,7 +21,7 @@ _BUDGET_INTERVAL = 10
 
 
 def batch_loss(
-    model: FlowModel, batch: dict[str, Any], pauses: PauseTable | None
+    model: FlowModel, batch: dict[str, Any], pauses: PauseTable | None, averaged: AveragedStatistics
 ) -> tuple[Tensor, dict[str, float]]:
     """The (B,) loss, and numbers to log."""
     config, stage = model.config, model.config.training_stage
@@ -39,6 +40,7 @@ def batch_loss(
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
     if model.training and stage != "variance":
         _fit_statistics(model, inputs, actions, valid > 0)
+        averaged.keep_frames(history)
         history, actions = augment(model, history, actions)
 
     cond, chunk = model.encoder(history), model.action_frame.to_flow(actions, history)

@@ -4,9 +4,11 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import yaml
 from builders import REPO, free_port
 from forks import run_forked
 
@@ -29,7 +31,26 @@ main()
 """
 ROLLOUT = [WATCHED_ROLLOUT, "--robot.type=sim", "--robot.env.type=maze"]
 ROLLOUT += ["--robot.env.task=errands", "--robot.env.goal=top left", "--task=Go to the top left corner."]
-ROLLOUT += ["--fps=10", "--duration=60", "--play_sounds=false", "--return_to_initial_position=false"]
+PACE = ["--fps=10", "--duration=60", "--play_sounds=false", "--return_to_initial_position=false"]
+ROLLOUT += PACE
+COUNTED_ROLLOUT = """
+import signal
+from gym_pusht.envs import PushTEnv
+from lerobot.scripts.lerobot_rollout import main
+
+def counted_step(env, action, step=PushTEnv.step, targets=set()):
+    if len(targets) < 12:
+        targets.add(tuple(action))
+        if len(targets) == 12:
+            print("Moved")
+            signal.raise_signal(signal.SIGINT)
+    return step(env, action)
+
+PushTEnv.step = counted_step
+main()
+"""
+SERVER_CONFIG = REPO / "examples" / "policy_server.yaml"
+PUSHT_SEMANTICS = "pusht-position-v1"
 PATIENT = [
     f"--inference.{limit}_s=60"
     for limit in ("max_observation_age", "action_timeout", "action_starvation_grace")
@@ -51,30 +72,45 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def test_a_served_policy_heads_for_the_goal(errands_checkpoint):
+@contextmanager
+def serving(checkpoint, config):
+    """The flags with which a rollout reaches a running server."""
     endpoint = f"tcp/127.0.0.1:{(port := free_port())}"
     flags = [
-        f"--config_path={REPO}/examples/policy_server.yaml",
-        f"--model.repo_or_path={errands_checkpoint}",
-    ]
-    command = [
-        Path(sys.executable).with_name("lerobot-policy-server"),
-        *flags,
+        f"--config_path={config}",
+        f"--model.repo_or_path={checkpoint}",
         f"--zenoh.listen_endpoints=[{endpoint}]",
     ]
-    with subprocess.Popen(command) as server:
+    with subprocess.Popen([Path(sys.executable).with_name("lerobot-policy-server"), *flags]) as server:
         try:
             while not is_listening(port):
                 assert server.poll() is None
                 time.sleep(0.2)
-            log = run_forked(
-                *(*ROLLOUT, *PATIENT, "--inference.type=remote", f"--inference.endpoint={endpoint}"),
-                *(
-                    "--inference.deployment=maze",
-                    "--inference.semantics=maze-position-v1",
-                    "--inference.mode=rtc_guided",
-                ),
-            )
+            yield [
+                *PATIENT,
+                "--inference.type=remote",
+                f"--inference.endpoint={endpoint}",
+                "--inference.mode=rtc_guided",
+            ]
         finally:
             server.terminate()
-    assert SUCCESS in log
+
+
+def test_a_served_policy_heads_for_the_goal(errands_checkpoint):
+    with serving(errands_checkpoint, SERVER_CONFIG) as remote:
+        names = ["--inference.deployment=maze", "--inference.semantics=maze-position-v1"]
+        assert SUCCESS in run_forked(*ROLLOUT, *remote, *names)
+
+
+def test_the_server_takes_larger_frames_than_the_cache_held(laptop_checkpoint, tmp_path):
+    config = yaml.safe_load(
+        SERVER_CONFIG.read_text().replace("ball.", "agent.").replace("maze-position-v1", PUSHT_SEMANTICS)
+    )
+    camera = {"name": "observation.image", "shape": [96, 96, 3], "dtype": "uint8", "kind": "rgb"}
+    config["features"].append(camera | {"semantics": PUSHT_SEMANTICS})
+    (tmp_path / "server.yaml").write_text(yaml.safe_dump(config))
+    with serving(laptop_checkpoint, tmp_path / "server.yaml") as remote:
+        names = ["--inference.deployment=maze", f"--inference.semantics={PUSHT_SEMANTICS}"]
+        robot = ["--robot.type=sim", "--robot.env.type=pusht", "--task=push"]
+        robot.append('--rename_map={"observation.images.image": "observation.image"}')
+        assert "Moved" in run_forked(COUNTED_ROLLOUT, *robot, *PACE, *remote, *names)

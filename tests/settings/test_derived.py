@@ -8,15 +8,16 @@ from lerobot_adaflow import AdaFlowConfig
 from lerobot_adaflow.settings.derived import derive_defaults
 
 
-def derived(fps, frames=20_000, joints=6, camera=False, **settings):
+def derived(fps, frames=20_000, joints=6, camera=False, episodes=50, **settings):
     config = AdaFlowConfig(device="cpu", **settings)
-    window = config.action_delta_indices
+    window, image_window = config.action_delta_indices, config.image_observation_delta_indices
     config = copy.deepcopy(config)
     config.input_features = {STATE: PolicyFeature(FeatureType.STATE, (joints,))}
     config.input_features |= {IMAGE: PolicyFeature(FeatureType.VISUAL, (3, 96, 96))} if camera else {}
     config.output_features = {"action": PolicyFeature(FeatureType.ACTION, (joints,))}
-    derive_defaults(config, fps, frames)
+    derive_defaults(config, fps, frames, episodes)
     assert config.action_delta_indices == window[: config.chunk_size]
+    assert not camera or config.image_observation_delta_indices == image_window
     return config
 
 
@@ -57,10 +58,34 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 
 
+def test_cameras_get_the_keypoint_encoder_and_few_scenes_blur_the_joints():
+    few, some, many = (derived(30, camera=True, episodes=count) for count in (100, 150, 200))
+    assert few.use_keypoint_encoder and not few.use_image_history
+    assert few.normalization_mapping["VISUAL"] == "IDENTITY"
+    assert [own.state_shift for own in (few, some, many)] == [0.05, 0.033, 0.016]
+    assert [own.whiten_observations for own in (few, some, many)] == [False, True, True]
+    assert derived(30, camera=True, use_image_history=True).use_image_history
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"use_keypoint_encoder": False},
+        {"diffusion_path": "x"},
+        {"use_group_norm": True},
+        {"format_version": 1},
+    ],
+)
+def test_lerobots_encoder_stays_where_it_is_needed(given):
+    config = derived(30, camera=True, **given)
+    assert not config.use_keypoint_encoder and config.use_image_history and config.crop_ratio == 1
+    assert config.normalization_mapping["VISUAL"] == "MEAN_STD"
+
+
 def test_a_config_built_by_hand_keeps_its_numbers():
     config = AdaFlowConfig(device="cpu")
     assert (config.n_obs_steps, config.chunk_size, config.n_action_steps, config.mlp_dim) == (2, 16, 4, 192)
-    derive_defaults(config := derived(10), 100, 1000)
+    derive_defaults(config := derived(10), 100, 1000, 50)
     assert config.chunk_size == 16
 
 

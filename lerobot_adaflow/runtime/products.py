@@ -1,4 +1,4 @@
-"""The U-Net's convolutions as matrix products, whose weights ONNX Runtime packs once."""
+"""Convolutions as matrix products, whose weights ONNX Runtime packs once."""
 
 from typing import Any
 
@@ -7,19 +7,19 @@ from onnx.defs import OpSchema
 from onnxscript.values import Op, Opset
 from torch import Tensor, nn
 
-from ..networks import FlowModel
-from ..runtime.convolutions import replace_convolutions
-from ..runtime.int8 import MIN_QUANTIZED_WEIGHTS
+from .convolutions import replace_convolutions
 
+# Smaller layers gain nothing, and they are the ones that touch raw pixels and actions.
+_LEAST_WEIGHTS = 1 << 14
 # x86 sums pairs of products in 16 bits, which full 8-bit weights could overflow.
 _LARGEST_WEIGHT = 63
 _INPUTS = {"A": "tensor(float)", "B": "tensor(int8)", "b_scale": "tensor(float)"}
 
 
-def use_products(model: FlowModel, int8: bool) -> None:
-    replaced = replace_convolutions(model.backbone, _Int8Product if int8 else _Product, MIN_QUANTIZED_WEIGHTS)
-    if int8 and not replaced:
-        raise ValueError("An int8 export needs a U-Net with large layers. Export this policy in fp32.")
+def use_products(module: nn.Module, int8: bool) -> int:
+    """Returns how many layers it replaced. In fp32, ONNX Runtime's own kernel is the quicker on pictures."""
+    kinds = (nn.Conv1d, nn.ConvTranspose1d, *([nn.Conv2d] if int8 else []))
+    return replace_convolutions(module, kinds, _Int8Product if int8 else _Product, _LEAST_WEIGHTS)
 
 
 class _Product(nn.Module):
@@ -48,7 +48,7 @@ def _int8_product(windows: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
 
 @_int8_product.register_fake
 def _shape_only(windows: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
-    return windows.new_empty(len(windows), len(scales))
+    return windows.new_empty(windows.shape[0], len(scales))
 
 
 def _in_onnx_runtime(windows: Any, weights: Any, scales: Any) -> Any:

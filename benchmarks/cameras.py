@@ -1,0 +1,111 @@
+"""ALOHA's transfer-cube from a camera: laptop.yaml, ACT and diffusion for the same time, and the ResNet.
+
+    MUJOCO_GL=egl OMP_NUM_THREADS=1 python -m benchmarks.cameras
+
+Run it again after a stop, and it goes on. The results are in docs/results/cameras.md.
+"""
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.wrappers import TimeLimit
+from lerobot.envs import close_envs, make_env
+
+from lerobot_adaflow import cli
+from lerobot_adaflow.data.writer import write_cache
+from lerobot_adaflow.envs.aloha_camera import AlohaCameraEnv
+from lerobot_adaflow.evaluation.checkpoints import load_config
+from lerobot_adaflow.files.atomic import new_directory
+
+from .people import runs
+from .people.datasets import REPO_ID
+from .people.simulators import SimulatorConfig
+
+_CONFIGS = Path(__file__).parents[1] / "configs"
+_COLLECT = [
+    "--env.type=aloha_camera",
+    "--dataset.num_episodes=50",
+    "--idle_start_s=[0.5,2]",
+    "--hesitations=2",
+]
+_LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
+_RESNET = [
+    "--policy.type=adaflow",
+    "--policy.pretrained_backbone_weights=null",
+    "--accelerator.mixed_precision=bf16",
+]
+# Each run's flags and updates. With none, it trains for as long as `laptop` did.
+_RUNS = {
+    "laptop": ([_LAPTOP, "--seed=1000"], 6000),
+    "laptop_2": ([_LAPTOP, "--seed=2000"], 6000),
+    "resnet": ([*_RESNET, "--seed=1000"], 5000),
+    "resnet_2": ([*_RESNET, "--seed=2000"], 5000),
+    "act": ([f"--config_path={_CONFIGS}/baselines/act_camera.yaml"], 0),
+    "diffusion": ([f"--config_path={_CONFIGS}/baselines/diffusion_camera.yaml"], 0),
+}
+# Each row's run, its flags for evaluation, and its episodes.
+_ROWS: dict[str, tuple[str, list[str], int]] = {name: (name, [], 100) for name in _RUNS} | {
+    "laptop_one_step": ("laptop", ["--solver=euler", "--num_inference_steps=1"], 100),
+    "laptop_cast": ("laptop", [], 100),
+    "resnet": ("resnet", [], 300),
+    "resnet_int8": ("resnet", ["--inference_precision=int8"], 300),
+}
+_WARMER_LIGHT = (1.1, 1.0, 0.9)
+
+
+class SparinglyDrawn(AlohaCameraEnv):
+    """Draws only the frames that a policy's plans read, which gives the same episodes ten times as fast."""
+
+    def __init__(self, ticks_a_plan: int, frames_a_plan: int, gains: tuple[float, ...] = (1, 1, 1)) -> None:
+        super().__init__()
+        self._ticks_a_plan, self._frames_a_plan, self._gains = ticks_a_plan, frames_a_plan, gains
+
+    def _format_raw_obs(self, raw_obs: dict[str, np.ndarray]) -> dict[str, Any]:
+        tick = round(self._env.physics.time() / self._env.control_timestep())
+        if -tick % self._ticks_a_plan < self._frames_a_plan:
+            self._picture = (self.render() * np.array(self._gains)).clip(max=255).astype(np.uint8)
+        return {"agent_pos": raw_obs["agent_pos"], "pixels": {"top": self._picture}}
+
+
+def measure(run: Path, overrides: list[str], seeds: range, **drawing: Any) -> dict[str, Any]:
+    policy = load_config(str(run / runs.CHECKPOINT), overrides)
+    frames = policy.n_obs_steps if getattr(policy, "use_image_history", True) else 1
+    make = partial(SparinglyDrawn, policy.n_action_steps, frames, **drawing)
+    config = SimulatorConfig(fps=50, make=lambda: TimeLimit(make(), 400))
+    suites = make_env(config, min(len(seeds), 10))
+    result = runs.measure(run, overrides, config, [e for s in suites.values() for e in s.values()], seeds)
+    close_envs(suites)
+    return result
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--rows", nargs="+", choices=_ROWS, default=list(_ROWS))
+    parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
+    parser.add_argument("--output_dir", type=Path, default=Path("outputs/cameras"))
+    args = parser.parse_args(argv)
+    folder, cache = args.output_dir, args.output_dir / "cache"
+    if not cache.exists():
+        if not (folder / "dataset").exists():
+            cli.main(["collect", *_COLLECT, f"--output_dir={folder / 'dataset'}"])
+        write_cache(REPO_ID, folder / "dataset", cache)
+
+    for name in args.rows:
+        run, overrides, episodes = _ROWS[name]
+        if not (folder / "results" / name).exists():
+            flags, updates = _RUNS[run]
+            seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
+            budget = runs.train(folder / run, cache, flags, updates, seconds)
+            drawing = {"gains": _WARMER_LIGHT} if name == "laptop_cast" else {}
+            result = measure(folder / run, overrides, range(args.seed, args.seed + episodes), **drawing)
+            with new_directory(folder / "results" / name) as scratch:
+                (scratch / "result.json").write_text(json.dumps(result | budget))
+        print("RESULT", name, (folder / "results" / name / "result.json").read_text(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

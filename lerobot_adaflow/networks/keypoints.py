@@ -1,0 +1,138 @@
+"""The keypoint encoder: where things are in a picture, to a fraction of a pixel. docs/method.md says why."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+import torchvision
+from torch import Tensor, nn
+
+from ..flow.buffers import Float32Buffers
+from .blocks import convolution, run_tuned
+from .statistics import RunningMoments
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
+
+_STRIDE = 8
+# Faint directions of colour are lifted by at most this much against the picture's contrast.
+_MOST_COLOUR_GAIN = 20
+_PIXELS_A_FRAME = 16
+# Training scales each channel by about this share, since a camera's white balance drifts.
+_COLOUR_JITTER = 0.05
+# A keypoint that moves by less than this share of half the frame's width is not magnified.
+_LEAST_SPREAD = 0.02
+_SPREAD_MOMENTUM = 0.02
+
+
+class KeypointEncoder(nn.Module):
+    """(N, C, H, W) frames in any units -> (N, 2 * keypoints)."""
+
+    def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int], resize: nn.Module | None) -> None:
+        super().__init__()
+        self.resize, self.crop_shape, self.crop_is_random = resize, shape[1:], config.crop_is_random
+        self.is_resnet = config.vision_backbone != "compact"
+        self.colours = ColourWhitener(shape[0])
+        self.backbone, width = _resnet_stages(config) if self.is_resnet else _compact_stages(shape[0])
+        self.logits = nn.Conv2d(width, config.spatial_softmax_num_keypoints, 1)
+        self.scale = KeypointScale(2 * config.spatial_softmax_num_keypoints)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        maps, shift = self._attend(frames)
+        with torch.autocast(maps.device.type, enabled=False):
+            rows, columns = (
+                torch.arange(side, device=maps.device) - (side - 1) / 2 for side in maps.shape[2:]
+            )
+            cells = torch.stack(torch.meshgrid(rows, columns, indexing="ij"), dim=2).flatten(0, 1)
+            # With the crop's shift added back, a random crop moves the network's grid and not the answer.
+            pixels = _STRIDE * maps.flatten(2) @ cells + shift.unsqueeze(1)
+            return self.scale(pixels.flatten(1) * (2 / self.crop_shape[1]))
+
+    def attention(self, frames: Tensor) -> Tensor:
+        """(N, keypoints, h, w) maps over the crop, each of which sums to one."""
+        return self._attend(frames)[0]
+
+    def _attend(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        crops, shift = self._crop(self.resize(frames) if self.resize else frames)
+        crops = self.colours(crops).to(self.logits.weight.dtype)
+        features = run_tuned(self.backbone, crops.expand(-1, 3, -1, -1) if self.is_resnet else crops)
+        logits = self.logits(features.to(self.logits.weight.dtype)).float()
+        return logits.flatten(2).softmax(dim=2).view(logits.shape), shift
+
+    def _crop(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The crops, and how many (N, 2) pixels each lies from the central one."""
+        (height, width), device = self.crop_shape, frames.device
+        spare = [frames.shape[2] - height, frames.shape[3] - width]
+        top, left = spare[0] // 2, spare[1] // 2
+        if not (self.training and self.crop_is_random and any(spare)):
+            return frames[..., top : top + height, left : left + width], torch.zeros(1, 2, device=device)
+        corners = torch.stack([torch.randint(most + 1, (len(frames),), device="cpu") for most in spare], 1)
+        crops = [
+            f[:, y : y + height, x : x + width] for f, (y, x) in zip(frames, corners.numpy(), strict=True)
+        ]
+        return torch.stack(crops), (corners - corners.new_tensor([top, left])).to(device)
+
+
+class ColourWhitener(Float32Buffers):
+    """Most of a picture's variance is brightness. Whitened, a small coloured object stands out at once."""
+
+    transform: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.moments = RunningMoments(channels)
+        self.register_buffer("transform", torch.eye(channels))
+
+    def forward(self, frames: Tensor) -> Tensor:
+        pixels = frames.flatten(2).float()
+        if self.training and not self.moments.is_frozen:
+            self._fit(pixels.detach().mT)
+        transform = self.transform.expand(pixels.shape[0], -1, -1)
+        if self.training and frames.shape[1] == 3:
+            transform = transform * (1 + _COLOUR_JITTER * torch.randn_like(transform[:, :1]))
+        with torch.autocast(frames.device.type, enabled=False):
+            whitened = torch.baddbmm(-self.transform @ self.moments.mean.unsqueeze(1), transform, pixels)
+        return whitened.unflatten(2, frames.shape[2:]).contiguous(memory_format=torch.channels_last)
+
+    def _fit(self, pixels: Tensor) -> None:
+        chosen = torch.randint(pixels.shape[1], (len(pixels), _PIXELS_A_FRAME, 1), device=pixels.device)
+        self.moments.update(pixels.take_along_dim(chosen, dim=1).flatten(0, 1))
+        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
+        floor = variances.mean().clamp(min=1e-4) / _MOST_COLOUR_GAIN**2  # a covered lens has no contrast
+        self.transform.copy_((axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T)
+
+
+class KeypointScale(nn.BatchNorm1d):
+    """Batch norm that trains on its running statistics: a small batch's own would shake every keypoint."""
+
+    running_mean: Tensor
+    running_var: Tensor
+    num_batches_tracked: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim, eps=_LEAST_SPREAD**2, momentum=_SPREAD_MOMENTUM, affine=False)
+
+    def forward(self, keypoints: Tensor) -> Tensor:
+        if self.training:
+            share = (1 / self.num_batches_tracked.add_(1)).clamp(min=self.momentum or 0)
+            seen = keypoints.detach().to(self.running_mean.dtype)
+            self.running_mean.lerp_(seen.mean(dim=0), share.to(seen.dtype))
+            self.running_var.lerp_((seen - self.running_mean).square().mean(dim=0), share.to(seen.dtype))
+        return (keypoints - self.running_mean) * (self.running_var + self.eps).rsqrt()
+
+
+def _compact_stages(channels: int) -> tuple[nn.Module, int]:
+    layers = [
+        *convolution(channels, 16, 4, 4, 0),
+        *convolution(16, 32, 3, 2, 1),
+        *convolution(32, 32, 3, 1, 1),
+    ]
+    return nn.Sequential(*layers), 32
+
+
+def _resnet_stages(config: AdaFlowConfig) -> tuple[nn.Module, int]:
+    """The first two of its four stages. The others would cost as much again, and blur positions fourfold."""
+    net = torchvision.models.get_model(config.vision_backbone, weights=config.pretrained_backbone_weights)
+    stages = nn.Sequential(net.conv1, net.bn1, net.relu, net.maxpool, net.layer1, net.layer2)
+    return stages, net.layer3[0].conv1.in_channels

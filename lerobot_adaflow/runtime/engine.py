@@ -1,0 +1,92 @@
+"""The tuned CPU path: ONNX Runtime runs a policy's large networks, and torch does the rest."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..networks import FlowModel
+
+logger = logging.getLogger(__name__)
+
+# Below this size, seconds of conversion at each start buy less than a millisecond a plan.
+_LEAST_WEIGHTS = 20_000_000
+
+
+class Shortcut:
+    """Stands in for a module's forward pass, wherever that gives the module's own answer."""
+
+    def __init__(self, module: nn.Module, example: tuple[Tensor, ...], int8: bool) -> None:
+        from .session import open_session  # ONNX takes seconds to import
+
+        self.session = open_session(module, example, int8)
+        self._names = [node.name for node in self.session.get_inputs()]
+        self._weights = _weights_stamp(module)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a copy of the policy has weights of its own, and runs them in torch
+
+    def applies(self, module: nn.Module, x: Tensor) -> bool:
+        return (
+            not (module.training or torch.compiler.is_compiling())
+            and x.device.type == "cpu"
+            and _weights_stamp(module) == self._weights
+        )
+
+    def __call__(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        feed = {name: x.float().contiguous().numpy() for name, x in zip(self._names, inputs, strict=True)}
+        outputs = tuple(map(torch.from_numpy, self.session.run(None, feed)))
+        return outputs if len(outputs) > 1 else outputs[0]
+
+
+def start_engine(model: FlowModel) -> None:
+    """Give the U-Net and each ResNet the shortcut that the config asks for, in place of any they have."""
+    config = model.config
+    int8, is_cpu = config.inference_precision == "int8", model.velocity_updates.device.type == "cpu"
+    is_required = int8 or config.use_onnx_runtime
+    if is_required and not is_cpu:
+        flag = "inference_precision=int8" if int8 else "use_onnx_runtime"
+        raise ValueError(f"{flag} runs on a CPU. Set --policy.device=cpu, or leave it out.")
+    networks = model.large_networks()
+    if int8 and not networks:
+        raise ValueError(
+            "inference_precision=int8 needs a U-Net or a ResNet. This network is small: use fp32."
+        )
+    may_choose = config.use_onnx_runtime is None and is_cpu and not config.compile_model
+    for module in networks:
+        module.__dict__.pop("shortcut", None)
+    chosen = [
+        module
+        for module in networks
+        if is_required or (may_choose and sum(p.numel() for p in module.parameters()) >= _LEAST_WEIGHTS)
+    ]
+    if not chosen:
+        return
+    logger.info("Converting the policy for ONNX Runtime, in %s.", config.inference_precision)
+    examples = _example_inputs(model, chosen)
+    try:
+        for module in chosen:
+            module.__dict__["shortcut"] = Shortcut(module, examples[module], int8)
+    except Exception as error:
+        if is_required:
+            raise
+        logger.warning("The policy runs in torch, which is slower: ONNX Runtime failed with %s", error)
+
+
+@torch.no_grad()
+def _example_inputs(model: FlowModel, modules: list[nn.Module]) -> dict[nn.Module, tuple[Tensor, ...]]:
+    """What each module is called with. Two rows, since a trace takes a size of one for a constant."""
+    examples: dict[nn.Module, tuple[Tensor, ...]] = {}
+    hooks = [module.register_forward_pre_hook(examples.__setitem__) for module in modules]
+    cond = model.encoder(model.blank_history(rows=2))
+    model.field(cond.new_zeros(2, *model.chunk_shape), cond.new_zeros(2), cond)
+    for hook in hooks:
+        hook.remove()
+    return examples
+
+
+def _weights_stamp(module: nn.Module) -> list[tuple[int, int]]:
+    """It changes when a weight is loaded, averaged or moved."""
+    tensors = (*module.parameters(), *module.buffers())
+    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]

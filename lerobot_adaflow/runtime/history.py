@@ -1,0 +1,54 @@
+"""The last observations of an episode. A picture is copied only for a plan, and encoded at most once."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..networks.encoder import ObservationEncoder
+
+
+@dataclass(eq=False)
+class _Tick:
+    inputs: dict[str, Tensor]  # (B, 1, ...)
+    keypoints: dict[str, Tensor] = field(default_factory=dict)
+
+
+class History:
+    """Adding a frame gives a new history, so that a frame which is then refused leaves no trace."""
+
+    def __init__(self, encoder: ObservationEncoder, steps: int, ticks: tuple[_Tick, ...] = ()) -> None:
+        self._encoder, self._steps, self._ticks = encoder, steps, ticks
+        self._picture_steps = steps if encoder.use_image_history else 1
+
+    def in_use(self, frame: dict[str, Tensor], ticks_to_plan: int) -> dict[str, Tensor]:
+        """`frame`, without its pictures if they will be too old for the next plan."""
+        unread = self._encoder.camera_keys if ticks_to_plan >= self._picture_steps else ()
+        return {key: value for key, value in frame.items() if key not in unread}
+
+    def then(self, frame: dict[str, Tensor], ticks_to_plan: int) -> Self:
+        if self._ticks and any(value.shape != self._ticks[-1].inputs[k].shape for k, value in frame.items()):
+            raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
+        # Drivers reuse their buffers, so copy what a later tick reads. A plan keeps its pictures' keypoints.
+        later = self.in_use(frame, ticks_to_plan or self._picture_steps) if self._steps > 1 else {}
+        tick = _Tick(frame | {key: value.clone() for key, value in later.items()})
+        ticks = (*(self._ticks or [tick] * self._steps), tick)
+        return type(self)(self._encoder, self._steps, ticks[-self._steps :])
+
+    def encode(self) -> tuple[dict[str, Tensor], Tensor]:
+        """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and their `cond`."""
+        encoder, seen = self._encoder, self._ticks[-self._picture_steps :]
+        inputs = {
+            key: value if key in encoder.camera_keys else torch.cat([t.inputs[key] for t in self._ticks], 1)
+            for key, value in self._ticks[-1].inputs.items()
+        }
+        keypoints = {}
+        for key in encoder.camera_keys:
+            new = [tick for tick in dict.fromkeys(seen) if key not in tick.keypoints]
+            pictures = [tick.inputs[key] for tick in new]
+            found = encoder.keypoints(key, torch.cat(pictures, 1) if len(new) > 1 else pictures[0])
+            for tick, own in zip(new, found.split(1, dim=1), strict=True):
+                tick.keypoints[key] = own
+            keypoints[key] = torch.cat([tick.keypoints[key] for tick in seen], 1)
+        return inputs, encoder(inputs, keypoints)

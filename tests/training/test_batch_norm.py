@@ -1,0 +1,35 @@
+import pytest
+import torch
+from builders import IMAGE, STATE, make_batch, make_config
+from lerobot.optim.ema import EMA, ConstantEMAConfig
+
+from lerobot_adaflow import AdaFlowPolicy
+
+
+@pytest.mark.parametrize("use_keypoint_encoder", [False, True])
+def test_averaged_weights_get_their_own_statistics_and_training_keeps_its_own(tmp_path, use_keypoint_encoder):
+    policy = AdaFlowPolicy(make_config((STATE, IMAGE), use_keypoint_encoder=use_keypoint_encoder))
+    ema = EMA(policy, ConstantEMAConfig())
+    convolution = next(layer for layer in policy.modules() if isinstance(layer, torch.nn.Conv2d))
+    norm = next(name for name in policy.state_dict() if name.endswith(".1.running_var"))
+    convolution.weight.data *= 3  # so the live statistics have 9 times the variance of the averaged ones
+    for _ in range(60):
+        policy(make_batch(policy.config))
+        policy.update()
+    live = {name: value.clone() for name, value in policy.state_dict().items()}
+
+    policy.save_pretrained(tmp_path / "live")
+    random_state = torch.get_rng_state()
+    with ema.average_parameters(policy):
+        policy.save_pretrained(tmp_path / "averaged")
+        torch.testing.assert_close(policy.state_dict()[norm], live[norm], atol=0, rtol=0)
+        while_evaluating = policy.eval().state_dict()[norm].clone()
+    assert torch.equal(torch.get_rng_state(), random_state)
+    torch.testing.assert_close(dict(policy.train().state_dict()), live, atol=0, rtol=0)
+
+    assert torch.equal(AdaFlowPolicy.from_pretrained(tmp_path / "live").state_dict()[norm], live[norm])
+    for variance in (
+        AdaFlowPolicy.from_pretrained(tmp_path / "averaged").state_dict()[norm],
+        while_evaluating,
+    ):
+        torch.testing.assert_close(9 * variance, live[norm], atol=0, rtol=0.1)
