@@ -42,8 +42,8 @@ _RESNET = [
 _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
     "laptop_2": ([_LAPTOP, "--seed=2000"], 6000),
-    "resnet": ([*_RESNET, "--seed=1000"], 5000),
-    "resnet_2": ([*_RESNET, "--seed=2000"], 5000),
+    "resnet": ([*_RESNET, "--seed=1000"], 7000),
+    "resnet_2": ([*_RESNET, "--seed=2000"], 7000),
     "act": ([f"--config_path={_CONFIGS}/baselines/act_camera.yaml"], 0),
     "diffusion": ([f"--config_path={_CONFIGS}/baselines/diffusion_camera.yaml"], 0),
 }

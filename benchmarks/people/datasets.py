@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
-from lerobot.utils.constants import ACTION, OBS_ENV_STATE, OBS_STATE
+from lerobot.utils.constants import ACTION, OBS_ENV_STATE, OBS_IMAGE, OBS_STATE
 
 from lerobot_adaflow.data.recording import Recording, read_recording
 from lerobot_adaflow.envs.posts import PostsEnv
@@ -81,11 +81,15 @@ def write_dataset(
     task: str = "Do as shown.",
 ) -> None:
     """ACT and diffusion refuse a robot state alone, so such a set also holds it as the environment's."""
-    episodes = [{OBS_ENV_STATE: episode[OBS_STATE]} | episode for episode in episodes]
+    episodes = [e if OBS_IMAGE in e else {OBS_ENV_STATE: e[OBS_STATE]} | e for e in episodes]
     if not episodes:
         raise ValueError(f"Found no demonstration for {root.parent.name}. Check its path.")
     features = {
-        key: {"dtype": "float32", "shape": v.shape[1:], "names": (names or {}).get(key)}
+        key: {
+            "dtype": "image" if key == OBS_IMAGE else "float32",
+            "shape": v.shape[1:],
+            "names": (names or {}).get(key),
+        }
         for key, v in episodes[0].items()
     }
     with new_directory(root) as scratch:
@@ -93,7 +97,10 @@ def write_dataset(
         dataset = LeRobotDataset.create(REPO_ID, fps, features, scratch)
         for episode in episodes:
             for row in range(len(episode[ACTION])):
-                dataset.add_frame({key: episode[key][row].astype("f4") for key in features} | {"task": task})
+                dataset.add_frame(
+                    {key: episode[key][row].astype("u1" if key == OBS_IMAGE else "f4") for key in features}
+                    | {"task": task}
+                )
             dataset.save_episode()
         dataset.finalize()
 

@@ -8,10 +8,10 @@ policy:
   push_to_hub: false
   mlp_dim: 256
   scene_shift: 1.0
-  scheduler_name: constant_with_warmup
+  fork_threshold: 0.3
 ema:
   type: power
-steps: 20000 # much longer, and it learns the demonstrations by heart
+steps: 16000 # much longer, and it learns the demonstrations by heart
 batch_size: 256
 num_workers: 0 # a cache is read faster than a worker can hand it over
 env_eval_freq: 0

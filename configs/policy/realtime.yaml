@@ -6,8 +6,6 @@ policy:
   type: adaflow
   push_to_hub: false
   n_obs_steps: 1
-  noise_draws: 4
-  crop_ratio: 0.95
 steps: 50000
 batch_size: 32
 trackio:

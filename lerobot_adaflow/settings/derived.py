@@ -18,7 +18,6 @@ KEYPOINT_DEFAULTS = {
     "use_image_history": False,
     "crop_ratio": 0.95,
     "spatial_softmax_num_keypoints": 16,
-    "noise_draws": 4,
 }
 _MANY_SCENES, _FEW_SCENES = 200, 100
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
@@ -66,7 +65,10 @@ def gets_keypoint_encoder(config: Any) -> bool:
 def _for_cameras(config: Any) -> dict[str, Any]:
     derived = config.fill(use_keypoint_encoder=gets_keypoint_encoder(config))
     if config.use_keypoint_encoder:
-        derived |= config.fill(**KEYPOINT_DEFAULTS)
+        # Beside a ResNet, more draws for each picture are all but free.
+        derived |= config.fill(
+            **KEYPOINT_DEFAULTS, noise_draws=4 if config.vision_backbone == "compact" else 16
+        )
         if config.pretrained_backbone_weights is None:
             derived |= config.fill(optimizer_lr_backbone=5e-4)
         config.fill(normalization_mapping=without_image_statistics(config.normalization_mapping))

@@ -61,6 +61,10 @@ def check_limits(config: Any) -> None:
             raise ValueError(f"{name} must be a positive [height, width], got {value}.")
     if config.tasks and len(set(config.tasks)) < len(config.tasks):
         raise ValueError(f"tasks must not repeat a task, got {config.tasks}.")
+    if config.use_keypoint_encoder and (config.use_group_norm or config.diffusion_path):
+        raise ValueError(
+            "use_group_norm and diffusion_path need LeRobot's encoder: leave use_keypoint_encoder out."
+        )
     _validate_execution(config)
     if config.backbone == "unet":
         _validate_unet(config)

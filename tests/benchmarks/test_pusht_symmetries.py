@@ -1,7 +1,7 @@
 import numpy as np
-from builders import ENV, STATE
+from builders import ENV, IMAGE, STATE
 
-from benchmarks.pusht_symmetries import with_symmetries
+from benchmarks.pusht_symmetries import in_a_mirror, with_symmetries
 
 T = np.array([-60, 60, 60 + 30j, -60 + 30j, -15 + 30j, 15 + 30j, 15 + 120j, -15 + 120j])
 
@@ -28,3 +28,11 @@ def test_each_episode_and_its_mirror_image_end_on_one_pose_and_keep_their_shape(
         np.testing.assert_allclose([moved[ENV][-1], mirrored[ENV][-1]], [made[0][ENV][-1]] * 2, atol=1e-6)
         np.testing.assert_allclose(in_the_blocks_frame(moved), in_the_blocks_frame(original))
         np.testing.assert_allclose(in_the_blocks_frame(mirrored), -in_the_blocks_frame(original).conj())
+
+
+def test_a_mirrored_picture_shows_the_pusher_where_the_mirrored_state_is():
+    picture, place = np.zeros((1, 512, 512, 3), "u1"), np.array([[100.5, 30.5]])
+    picture[0, 30, 100] = 255
+    mirrored = in_a_mirror({IMAGE: picture, STATE: place, "action": place})
+    x, y = mirrored[STATE][0].astype(int)
+    assert (x, y) == (481, 411) and mirrored[IMAGE][0, y, x].all()
