@@ -52,7 +52,8 @@ _ROWS: dict[str, tuple[str, list[str], int]] = {name: (name, [], 100) for name i
     "laptop_one_step": ("laptop", ["--solver=euler", "--num_inference_steps=1"], 100),
     "laptop_cast": ("laptop", [], 100),
     "resnet": ("resnet", [], 300),
-    "resnet_int8": ("resnet", ["--inference_precision=int8"], 300),
+    "laptop": ("laptop", [], 300),
+    "resnet_engine": ("resnet", ["--use_onnx_runtime=true"], 100),
 }
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
 

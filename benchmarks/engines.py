@@ -68,6 +68,8 @@ def main() -> None:
         ("ResNet", "U-Net"), model.large_networks(), ((frames,), flow), strict=True
     ):
         for name, build in _CANDIDATES.items():
+            if network == "ResNet" and "int8" in name:  # the engine rounds only the U-Net
+                continue
             try:
                 call = partial(build(module, example), *(x[:1] for x in example))
                 print(f"{network}, {name}: {time_calls(call, _SECONDS).median_ms:.1f} ms", flush=True)

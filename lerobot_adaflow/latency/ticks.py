@@ -26,7 +26,6 @@ _LEAST_PLANS = 3
 _OURS: dict[str, dict[str, Any]] = {
     "AdaFlow": {},
     "AdaFlow, ONNX Runtime": {"use_onnx_runtime": True},
-    "AdaFlow, int8": {"inference_precision": "int8"},
     "AdaFlow, laptop.yaml": {"vision_backbone": "compact", "max_image_size": 160},
 }
 
@@ -65,7 +64,7 @@ def time_policies(overrides: dict[str, Any], seconds: float) -> list[Ticks]:
     return rows
 
 
-def _features(shape: tuple[int, int]) -> dict[str, dict[str, PolicyFeature]]:
+def _features(shape: tuple[int, int]) -> dict[str, Any]:
     cameras = {
         f"{OBS_IMAGES}.camera{n}": PolicyFeature(FeatureType.VISUAL, (3, *shape)) for n in range(_CAMERAS)
     }
@@ -77,7 +76,11 @@ def _features(shape: tuple[int, int]) -> dict[str, dict[str, PolicyFeature]]:
 
 def _adaflow(settings: dict[str, Any]) -> AdaFlowConfig:
     """What `lerobot-train` would derive for such a robot."""
-    worst_case = {"solver": "euler", "num_inference_steps": 2, "pretrained_backbone_weights": None}
+    worst_case: dict[str, Any] = {
+        "solver": "euler",
+        "num_inference_steps": 2,
+        "pretrained_backbone_weights": None,
+    }
     config = AdaFlowConfig(**(worst_case | settings), **_features(_FRAME_SHAPE))
     config.has_asked_for_long_window = True
     derive_defaults(config, _FPS, _EPISODES * 15 * _FPS, _EPISODES)

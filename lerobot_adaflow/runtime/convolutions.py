@@ -1,13 +1,12 @@
-"""Convolutions as one matrix product, for kernels that are quicker at that."""
+"""1D convolutions as one matrix product, for kernels that are quicker at that."""
 
-import itertools
 from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-Convolution = nn.Conv1d | nn.Conv2d | nn.ConvTranspose1d
+Convolution = nn.Conv1d | nn.ConvTranspose1d
 Sizes = tuple[int, ...]
 
 
@@ -33,12 +32,8 @@ class ProductConvolution(nn.Module):
         if self.transposed:
             contributions = self.product(x.flatten(0, 1)).unflatten(0, x.shape[:2])
             return overlap_add(contributions, self.bias, self.kernel, self.stride, self.padding)
-        x = F.pad(x, [0, 0, *(side for pad in reversed(self.padding) for side in (pad, pad))])
-        along_axes = [
-            [slice(tap, size - taps + tap + 1, step) for tap in range(taps)]
-            for size, taps, step in zip(x.shape[1:-1], self.kernel, self.stride, strict=True)
-        ]
-        windows = torch.cat([x[:, *tap] for tap in itertools.product(*along_axes)], dim=-1)
+        x, (taps,), (step,) = F.pad(x, [0, 0, *2 * self.padding]), self.kernel, self.stride
+        windows = torch.cat([x[:, tap : x.shape[1] - taps + tap + 1 : step] for tap in range(taps)], dim=-1)
         out = self.product(windows.flatten(0, -2))
         return (out if self.bias is None else out + self.bias).unflatten(0, windows.shape[:-1]).movedim(-1, 1)
 
@@ -55,17 +50,13 @@ def overlap_add(
 
 
 def replace_convolutions(
-    model: nn.Module, kinds: tuple[type, ...], make_product: Callable[[Tensor], nn.Module], least_weights: int
+    model: nn.Module, make_product: Callable[[Tensor], nn.Module], least_weights: int
 ) -> int:
     """Replace the large convolutions one at a time, so that their weights are freed. Returns how many."""
     replaced = 0
     for name in [name for name, _ in model.named_modules()]:
         layer = model.get_submodule(name)
-        if (
-            isinstance(layer, Convolution)
-            and isinstance(layer, kinds)
-            and layer.weight.numel() >= least_weights
-        ):
+        if isinstance(layer, Convolution) and layer.weight.numel() >= least_weights:
             model.set_submodule(name, ProductConvolution(layer, make_product))
             replaced += 1
     return replaced

@@ -1,6 +1,9 @@
 """The tuned CPU path: ONNX Runtime runs a policy's large networks, and torch does the rest."""
 
+import ctypes
 import logging
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,6 +15,7 @@ logger = logging.getLogger(__name__)
 
 # Below this size, seconds of conversion at each start buy less than a millisecond a plan.
 _LEAST_WEIGHTS = 20_000_000
+_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 
 
 class Shortcut:
@@ -36,6 +40,8 @@ class Shortcut:
 
     def __call__(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         feed = {name: x.float().contiguous().numpy() for name, x in zip(self._names, inputs, strict=True)}
+        if pause := _openmp_pause():
+            pause(_SOFT_PAUSE)
         outputs = tuple(map(torch.from_numpy, self.session.run(None, feed)))
         return outputs if len(outputs) > 1 else outputs[0]
 
@@ -53,6 +59,8 @@ def start_engine(model: FlowModel) -> None:
         raise ValueError(
             "inference_precision=int8 needs a U-Net or a ResNet. This network is small: use fp32."
         )
+    if int8 and model.encoder.resnets():
+        logger.info("A ResNet stays in fp32, which ONNX Runtime runs as fast as int8.")
     may_choose = config.use_onnx_runtime is None and is_cpu and not config.compile_model
     for module in networks:
         module.__dict__.pop("shortcut", None)
@@ -84,6 +92,15 @@ def _example_inputs(model: FlowModel, modules: list[nn.Module]) -> dict[nn.Modul
     for hook in hooks:
         hook.remove()
     return examples
+
+
+@cache
+def _openmp_pause() -> Callable[[int], int] | None:
+    """After each operation torch's threads spin for milliseconds, on the cores that ONNX Runtime needs."""
+    try:
+        return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
+    except (AttributeError, OSError):
+        return None
 
 
 def _weights_stamp(module: nn.Module) -> list[tuple[int, int]]:

@@ -1,4 +1,4 @@
-"""Convolutions as matrix products, whose weights ONNX Runtime packs once."""
+"""The U-Net's convolutions as matrix products, whose weights ONNX Runtime packs once."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .convolutions import replace_convolutions
 
-# Smaller layers gain nothing, and they are the ones that touch raw pixels and actions.
+# Smaller layers gain nothing, and they are the ones that touch the actions.
 _LEAST_WEIGHTS = 1 << 14
 # x86 sums pairs of products in 16 bits, which full 8-bit weights could overflow.
 _LARGEST_WEIGHT = 63
@@ -17,9 +17,8 @@ _INPUTS = {"A": "tensor(float)", "B": "tensor(int8)", "b_scale": "tensor(float)"
 
 
 def use_products(module: nn.Module, int8: bool) -> int:
-    """Returns how many layers it replaced. In fp32, ONNX Runtime's own kernel is the quicker on pictures."""
-    kinds = (nn.Conv1d, nn.ConvTranspose1d, *([nn.Conv2d] if int8 else []))
-    return replace_convolutions(module, kinds, _Int8Product if int8 else _Product, _LEAST_WEIGHTS)
+    """Returns how many layers it replaced."""
+    return replace_convolutions(module, _Int8Product if int8 else _Product, _LEAST_WEIGHTS)
 
 
 class _Product(nn.Module):

@@ -38,7 +38,7 @@ def open_session(module: nn.Module, example: tuple[Tensor, ...], int8: bool) -> 
         if (tensor := value.const_value) is not None and tensor.nbytes > _MOST_INLINE_BYTES:
             weights[name] = onnxruntime.OrtValue.ortvalue_from_numpy(tensor.numpy())
             value.const_value = ir.ExternalTensor(
-                "in_memory", 0, tensor.nbytes, tensor.dtype, shape=ir.Shape(tensor.shape), name=name
+                "in_memory", 0, tensor.nbytes, tensor.dtype, shape=ir.Shape(tensor.shape.numpy()), name=name
             )
     options = onnxruntime.SessionOptions()
     options.add_external_initializers(list(weights), list(weights.values()))

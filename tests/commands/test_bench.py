@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import pytest
 from builders import SHIPPED, trained_policy
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.timing import Latency
+from lerobot_adaflow.latency import ticks
 from lerobot_adaflow.latency.benchmark import DDIM, FLOOR, ONE_STEP
 from lerobot_adaflow.latency.deadline import most_steps
 
@@ -34,3 +36,22 @@ def test_the_search_finds_the_most_steps_that_fit(deadline, max_steps):
 def test_a_deadline_gives_advice(deadline, advice, capsys):
     main(["bench", f"--policy.path={SHIPPED}", f"--deadline_ms={deadline}", "--seconds=0"])
     assert advice in capsys.readouterr().out
+
+
+def test_whole_ticks_are_timed_with_each_policys_own_plan_length(tmp_path, monkeypatch, capsys):
+    small = {"down_dims": (8, 16), "num_train_timesteps": 10, "horizon": 4, "n_action_steps": 2}
+    monkeypatch.setattr(ticks, "DiffusionConfig", partial(ticks.DiffusionConfig, **small))
+    monkeypatch.setattr(ticks, "_FRAME_SHAPE", (48, 64))
+    monkeypatch.setattr(ticks, "_OURS", {"AdaFlow": {}})
+    monkeypatch.setattr(ticks, "run_alone", lambda job, *arguments: job(*arguments))
+    flags = ["--policy.device=cpu", "--policy.max_image_size=48", f"--output_dir={tmp_path}"]
+    main(["bench", "--ticks", "--seconds=0", *flags])
+    rows = {row["name"]: row for row in json.loads((tmp_path / "bench.json").read_text())["results"]}
+    assert {name: (row["image_shape"], row["ticks_a_plan"]) for name, row in rows.items()} == {
+        "AdaFlow": ([36, 48], 16),
+        "ACT": ([48, 64], 100),
+        "ACT, at our image size": ([36, 48], 100),
+        "diffusion, DDIM-10": ([48, 64], 2),
+        "diffusion": ([48, 64], 2),
+    }
+    assert "plan vs ACT" in capsys.readouterr().out
