@@ -169,7 +169,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         frame, ticks_to_plan = observation_history(batch, self.config, n_steps=1), len(self._action_queue)
         history = self._history.then(frame, ticks_to_plan)
         if self._action_queue:
-            read_if_finite(history.in_use(frame, ticks_to_plan))
+            # LeRobot's encoder has every frame normalised anyway, so checking it adds little.
+            read_if_finite(history.in_use(frame, ticks_to_plan) if self.config.use_keypoint_encoder else frame)
             self._history = history
         else:
             inputs, cond = history.encode()

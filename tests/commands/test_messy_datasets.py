@@ -83,10 +83,10 @@ def test_cameras_of_any_size_and_kind(tmp_path, encoder):
     assert torch.equal(act(loaded, frame | {grey: frame[grey].expand(3, -1, -1)}), act(loaded, frame))
 
 
-def test_a_lone_vga_camera_is_shrunk_and_not_cropped(tmp_path):
+def test_a_lone_vga_camera_is_shrunk_and_can_be_seen_whole(tmp_path):
     key = "observation.images.front"
     root = record(tmp_path / "data", {key: camera(480, 640), "action": vector()}, lengths=(2,))
-    loaded, frame = fit(root, "--batch_size=2", steps=2), first_frame(root)
+    loaded, frame = fit(root, "--batch_size=2", "--policy.crop_ratio=1", steps=2), first_frame(root)
     seen = []
     loaded.policy.model.encoder.cameras[0].backbone.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
     action = act(loaded, frame)
