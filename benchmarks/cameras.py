@@ -43,17 +43,14 @@ _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
     "laptop_2": ([_LAPTOP, "--seed=2000"], 6000),
     "resnet": ([*_RESNET, "--seed=1000"], 7000),
-    "resnet_2": ([*_RESNET, "--seed=2000"], 7000),
     "act": ([f"--config_path={_CONFIGS}/baselines/act_camera.yaml"], 0),
     "diffusion": ([f"--config_path={_CONFIGS}/baselines/diffusion_camera.yaml"], 0),
 }
-# Each row's run, its flags for evaluation, and its episodes.
-_ROWS: dict[str, tuple[str, list[str], int]] = {name: (name, [], 100) for name in _RUNS} | {
-    "laptop_one_step": ("laptop", ["--solver=euler", "--num_inference_steps=1"], 100),
-    "laptop_cast": ("laptop", [], 100),
-    "resnet": ("resnet", [], 300),
-    "laptop": ("laptop", [], 300),
-    "resnet_engine": ("resnet", ["--use_onnx_runtime=true"], 100),
+# Each row's run, and its episodes.
+_ROWS: dict[str, tuple[str, int]] = {name: (name, 100) for name in _RUNS} | {
+    "laptop_cast": ("laptop", 100),
+    "resnet": ("resnet", 300),
+    "laptop": ("laptop", 300),
 }
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
 
@@ -96,13 +93,13 @@ def main(argv: list[str] | None = None) -> None:
         write_cache(REPO_ID, folder / "dataset", cache)
 
     for name in args.rows:
-        run, overrides, episodes = _ROWS[name]
+        run, episodes = _ROWS[name]
         if not (folder / "results" / name).exists():
             flags, updates = _RUNS[run]
             seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
             budget = runs.train(folder / run, cache, flags, updates, seconds)
             drawing = {"gains": _WARMER_LIGHT} if name == "laptop_cast" else {}
-            result = measure(folder / run, overrides, range(args.seed, args.seed + episodes), **drawing)
+            result = measure(folder / run, [], range(args.seed, args.seed + episodes), **drawing)
             with new_directory(folder / "results" / name) as scratch:
                 (scratch / "result.json").write_text(json.dumps(result | budget))
         print("RESULT", name, (folder / "results" / name / "result.json").read_text(), flush=True)
