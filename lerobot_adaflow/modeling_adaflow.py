@@ -170,7 +170,9 @@ class AdaFlowPolicy(PreTrainedPolicy):
         history = self._history.then(frame, ticks_to_plan)
         if self._action_queue:
             # LeRobot's encoder has every frame normalised anyway, so checking it adds little.
-            read_if_finite(history.in_use(frame, ticks_to_plan) if self.config.use_keypoint_encoder else frame)
+            read_if_finite(
+                history.in_use(frame, ticks_to_plan) if self.config.use_keypoint_encoder else frame
+            )
             self._history = history
         else:
             inputs, cond = history.encode()

@@ -1,7 +1,6 @@
 """Decodes a dataset once, through LeRobot's stock reader, into a cache."""
 
 import json
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -15,11 +14,12 @@ from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
 from lerobot.datasets.video_utils import convert_image_depth_units
 from lerobot.utils.constants import DEFAULT_FEATURES
 from torchvision.transforms import InterpolationMode
-from torchvision.transforms.functional import resize
+from torchvision.transforms.v2.functional import resize
 from tqdm import tqdm
 
 from ..checks.files import check_dataset_files
 from ..files.atomic import new_directory, require_new
+from ..files.streams import appending
 from .layout import STORAGE_FORMAT, Column, Manifest
 
 # Frames are decoded and appended in blocks of about this size, which the allocator reuses.
@@ -65,7 +65,7 @@ def write_cache(
     with new_directory(output_dir) as scratch:
         (scratch / "columns").mkdir()
         with ExitStack() as stack:
-            files = {key: stack.enter_context((scratch / c.file).open("wb")) for key, c in columns.items()}
+            append = {key: stack.enter_context(appending(scratch / c.file)) for key, c in columns.items()}
             for item in tqdm(_items(source), total=len(source), unit="frame", desc="Caching"):
                 for key, row in encoder.encode(item).items():
                     if list(row.shape) != columns[key].shape[1:] or row.dtype.str != columns[key].dtype:
@@ -73,10 +73,7 @@ def write_cache(
                             f"'{key}' changes shape or type at frame {int(item['index'])}. A cache needs "
                             "uniform columns: train on the dataset itself."
                         )
-                    files[key].write(np.ascontiguousarray(row).data)
-            for file in files.values():
-                file.flush()
-                os.fsync(file.fileno())
+                    append[key](np.ascontiguousarray(row).data)
         _copy_metadata(source, scratch, resize_shape, rename_map)
         strings = {key: list(positions) for key, positions in encoder.strings.items()}
         Manifest(

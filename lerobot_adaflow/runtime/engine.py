@@ -64,17 +64,13 @@ def start_engine(model: FlowModel) -> None:
     may_choose = config.use_onnx_runtime is None and is_cpu and not config.compile_model
     for module in networks:
         module.__dict__.pop("shortcut", None)
-    chosen = [
-        module
-        for module in networks
-        if is_required or (may_choose and sum(p.numel() for p in module.parameters()) >= _LEAST_WEIGHTS)
-    ]
-    if not chosen:
+    is_large = any(sum(p.numel() for p in module.parameters()) >= _LEAST_WEIGHTS for module in networks)
+    if not networks or not (is_required or (may_choose and is_large)):
         return
     logger.info("Converting the policy for ONNX Runtime, in %s.", config.inference_precision)
-    examples = _example_inputs(model, chosen)
+    examples = _example_inputs(model, networks)
     try:
-        for module in chosen:
+        for module in networks:
             module.__dict__["shortcut"] = Shortcut(module, examples[module], int8)
     except Exception as error:
         if is_required:
