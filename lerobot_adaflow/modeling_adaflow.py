@@ -21,7 +21,7 @@ from .flow.solver import solve
 from .flow.steps import ForkRule, noise_memory
 from .networks import FlowModel
 from .runtime.chunking import Prefix, continue_prefix, read_prefix
-from .runtime.engine import start_engine
+from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
 from .settings import command_line
 from .settings.formats import match_stored
@@ -132,6 +132,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         """The training loss, as a scalar or with `reduction="none"` as (B,), and numbers to log."""
         if reduction not in ("mean", "none"):
             raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
+        if torch.is_grad_enabled():  # a fused optimiser will change the weights, and leave no mark on them
+            stop_engine(self.model)
         loss, logged = batch_loss(self.model, batch, self._pauses, self._averaged)
         return loss.mean() if reduction == "mean" else loss, logged
 

@@ -15,8 +15,6 @@ def run_block(config: Any, block: nn.Module, *inputs: Tensor) -> Tensor:
 
 def run_tuned(module: nn.Module, *inputs: Tensor) -> Any:
     shortcut = module.__dict__.get("shortcut")
-    if shortcut and torch.is_grad_enabled():  # a fused optimiser changes weights, and leaves no mark on them
-        shortcut = module.__dict__["shortcut"] = None
     return shortcut(*inputs) if shortcut and shortcut.applies(module, inputs[0]) else module(*inputs)
 
 

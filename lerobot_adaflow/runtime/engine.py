@@ -33,7 +33,7 @@ class Shortcut:
 
     def applies(self, module: nn.Module, x: Tensor) -> bool:
         return (
-            not (module.training or torch.compiler.is_compiling())
+            not (module.training or torch.is_grad_enabled() or torch.compiler.is_compiling())
             and x.device.type == "cpu"
             and _weights_stamp(module) == self._weights
         )
@@ -62,8 +62,7 @@ def start_engine(model: FlowModel) -> None:
     if int8 and model.encoder.resnets():
         logger.info("A ResNet stays in fp32, which ONNX Runtime runs as fast as int8.")
     may_choose = config.use_onnx_runtime is None and is_cpu and not config.compile_model
-    for module in networks:
-        module.__dict__.pop("shortcut", None)
+    stop_engine(model)
     is_large = any(sum(p.numel() for p in module.parameters()) >= _LEAST_WEIGHTS for module in networks)
     if not networks or not (is_required or (may_choose and is_large)):
         return
@@ -76,6 +75,11 @@ def start_engine(model: FlowModel) -> None:
         if is_required:
             raise
         logger.warning("The policy runs in torch, which is slower: ONNX Runtime failed with %s", error)
+
+
+def stop_engine(model: FlowModel) -> None:
+    for module in model.large_networks():
+        module.__dict__.pop("shortcut", None)
 
 
 @torch.no_grad()

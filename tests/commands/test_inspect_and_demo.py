@@ -27,7 +27,7 @@ def test_the_moments_show_their_camera_frames(camera_dataset, tmp_path):
     flags = ["--policy.type=adaflow", "--policy.vision_backbone=compact"]
     checkpoint = train_here(*flags, *train_flags(camera_dataset, tmp_path / "run"))
     _, page = inspect(checkpoint, camera_dataset, tmp_path / "page")
-    assert page.count("data:image/jpeg") == 3 and "http" not in page
+    assert page.count("data:image/jpeg") == 3 + 6 and "http" not in page  # moments, and views
 
 
 def test_the_demo_runs_again_and_keeps_the_earlier_one(tmp_path, capsys):
