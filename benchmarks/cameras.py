@@ -69,13 +69,13 @@ class SparinglyDrawn(AlohaCameraEnv):
         return {"agent_pos": raw_obs["agent_pos"], "pixels": {"top": self._picture}}
 
 
-def measure(run: Path, overrides: list[str], seeds: range, **drawing: Any) -> dict[str, Any]:
-    policy = load_config(str(run / runs.CHECKPOINT), overrides)
+def measure(run: Path, seeds: range, **drawing: Any) -> dict[str, Any]:
+    policy = load_config(str(run / runs.CHECKPOINT), [])
     frames = policy.n_obs_steps if getattr(policy, "use_image_history", True) else 1
     make = partial(SparinglyDrawn, policy.n_action_steps, frames, **drawing)
     config = SimulatorConfig(fps=50, make=lambda: TimeLimit(make(), 400))
     suites = make_env(config, min(len(seeds), 10))
-    result = runs.measure(run, overrides, config, [e for s in suites.values() for e in s.values()], seeds)
+    result = runs.measure(run, [], config, [e for s in suites.values() for e in s.values()], seeds)
     close_envs(suites)
     return result
 
@@ -99,7 +99,7 @@ def main(argv: list[str] | None = None) -> None:
             seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
             budget = runs.train(folder / run, cache, flags, updates, seconds)
             drawing = {"gains": _WARMER_LIGHT} if name == "laptop_cast" else {}
-            result = measure(folder / run, [], range(args.seed, args.seed + episodes), **drawing)
+            result = measure(folder / run, range(args.seed, args.seed + episodes), **drawing)
             with new_directory(folder / "results" / name) as scratch:
                 (scratch / "result.json").write_text(json.dumps(result | budget))
         print("RESULT", name, (folder / "results" / name / "result.json").read_text(), flush=True)

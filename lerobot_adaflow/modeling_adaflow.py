@@ -150,7 +150,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
 
     def reset(self) -> None:
         """Forget the episode so far."""
-        self._history = History(self.model.encoder, self.config.n_obs_steps)
+        self._history = History(self.model.encoder)
         self._action_queue: deque[Tensor] = deque()
         self._noise: Tensor | None = None
         self._ensembler = None

@@ -143,7 +143,7 @@ def _onnx(folder: Path, suffix: str, seconds: float) -> list[Measurement]:
 
     policy = OnnxPolicy(folder, threads=torch.get_num_threads())
     latency = time_calls(lambda: policy.select_action(policy._blank_frame), seconds)
-    return [Measurement(f"{ONE_STEP}, export{suffix}", latency, 1, None, *_memory_mb("cpu"))]
+    return [Measurement(f"{ONE_STEP}, ONNX Runtime{suffix}", latency, 1, None, *_memory_mb("cpu"))]
 
 
 def _start_engine(policy: AdaFlowPolicy, precision: str) -> float:

@@ -35,12 +35,11 @@ class ObservationEncoder(nn.Module):
         separate = self.camera_keys if config.use_separate_rgb_encoder_per_camera else self.camera_keys[:1]
         self.cameras = nn.ModuleList(make_camera_encoder(config, key, download_weights) for key in separate)
 
-        vector_dim = config.n_obs_steps * sum(math.prod(feature.shape) for feature in vectors.values())
-        camera_dim = config.n_obs_steps * len(self.camera_keys) * 2 * config.spatial_softmax_num_keypoints
         sizes = {key: math.prod(feature.shape) for key, feature in vectors.items()}
         self._widths = [sizes.get(key, 2 * config.spatial_softmax_num_keypoints) for key in self.layout]
+        vector_dim = config.n_obs_steps * sum(sizes.values())
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
-        self.output_dim = vector_dim + camera_dim + (vector_dim if self.whitener else 0)
+        self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
         self.task_embedding = (
             nn.Embedding(len(config.tasks or []), TASK_DIM) if config.is_multi_task else None

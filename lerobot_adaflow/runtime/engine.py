@@ -13,7 +13,7 @@ from ..networks import FlowModel
 
 logger = logging.getLogger(__name__)
 
-# Below this size, seconds of conversion at each start buy less than a millisecond a plan.
+# Below this size, seconds of conversion at each start buy only a few milliseconds a plan.
 _LEAST_WEIGHTS = 20_000_000
 _SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 

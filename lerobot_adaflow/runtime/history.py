@@ -18,9 +18,9 @@ class _Tick:
 class History:
     """Adding a frame gives a new history, so that a frame which is then refused leaves no trace."""
 
-    def __init__(self, encoder: ObservationEncoder, steps: int, ticks: tuple[_Tick, ...] = ()) -> None:
-        self._encoder, self._steps, self._ticks = encoder, steps, ticks
-        self._picture_steps = steps if encoder.use_image_history else 1
+    def __init__(self, encoder: ObservationEncoder, ticks: tuple[_Tick, ...] = ()) -> None:
+        self._encoder, self._steps, self._ticks = encoder, encoder.n_obs_steps, ticks
+        self._picture_steps = self._steps if encoder.use_image_history else 1
 
     def in_use(self, frame: dict[str, Tensor], ticks_to_plan: int) -> dict[str, Tensor]:
         """`frame`, without its pictures if they will be too old for the next plan."""
@@ -34,7 +34,7 @@ class History:
         later = self.in_use(frame, ticks_to_plan or self._picture_steps) if self._steps > 1 else {}
         tick = _Tick(frame | {key: value.clone() for key, value in later.items()})
         ticks = (*(self._ticks or [tick] * self._steps), tick)
-        return type(self)(self._encoder, self._steps, ticks[-self._steps :])
+        return type(self)(self._encoder, ticks[-self._steps :])
 
     def encode(self) -> tuple[dict[str, Tensor], Tensor]:
         """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and their `cond`."""
