@@ -146,18 +146,19 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
             AdaFlowPolicy(config).to(config.device).eval(), *make_adaflow_pre_post_processors(config)
         )
         start_engine(loaded.policy.model)
-    fits = [fit_deadline(loaded, "fp32", args.deadline_ms, args.seconds)]
-    try:
-        config.inference_precision = "int8"
-        start_engine(loaded.policy.model)
-    except ValueError as reason:
-        print(f"int8 is left out: {reason}")
-    else:
-        fits.append(fit_deadline(loaded, "int8", args.deadline_ms, args.seconds))
+    fits = [fit_deadline(loaded, args.deadline_ms, args.seconds)]
+    model = loaded.policy.model
+    if config.device == "cpu" and model.large_networks():
+        if config.backbone == "unet":
+            config.inference_precision = "int8"
+        else:  # a ResNet has no int8, and gains from the engine alone
+            config.use_onnx_runtime = True
+        start_engine(model)
+        fits.append(fit_deadline(loaded, args.deadline_ms, args.seconds))
 
     rows = [
         {
-            "precision": fit.precision,
+            "precision": fit.precision + (", ONNX Runtime" if fit.use_onnx_runtime else ""),
             "most steps": str(fit.num_inference_steps or "none"),
             "runs": str(fit.latency.samples),
             "p99 ms": f"{fit.latency.p99_ms:.1f}",
@@ -167,11 +168,12 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
         for fit in fits
     ]
     print(format_table(rows))
-    best = max(fits, key=lambda fit: fit.num_inference_steps)  # fp32 wins a tie
+    best = max(fits, key=lambda fit: fit.num_inference_steps)  # the first wins a tie
     if best.num_inference_steps:
         print(
             f"Use --policy.num_inference_steps={best.num_inference_steps} "
             f"--policy.inference_precision={best.precision}"
+            + (" --policy.use_onnx_runtime=true" if best.use_onnx_runtime else "")
         )
     else:
         print(

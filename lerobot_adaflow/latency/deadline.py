@@ -18,6 +18,7 @@ class Fit:
     latency: Latency  # at that many steps, or at one
     control_hz: float  # when the loop waits for each plan
     background_control_hz: float  # when a plan is made while the actions of the last one run
+    use_onnx_runtime: bool | None
 
 
 def most_steps(measure: Callable[[int], Latency], deadline_ms: float, max_steps: int) -> tuple[int, Latency]:
@@ -33,7 +34,7 @@ def most_steps(measure: Callable[[int], Latency], deadline_ms: float, max_steps:
 
 
 @torch.inference_mode()
-def fit_deadline(loaded: LoadedPolicy, precision: str, deadline_ms: float, seconds: float) -> Fit:
+def fit_deadline(loaded: LoadedPolicy, deadline_ms: float, seconds: float) -> Fit:
     """Time whole ticks, processors included, in which the solver takes every step that it may."""
     policy, config = loaded.policy, loaded.policy.config
     frame: dict = {key: torch.rand(1, *feature.shape) for key, feature in config.input_features.items()}
@@ -52,4 +53,6 @@ def fit_deadline(loaded: LoadedPolicy, precision: str, deadline_ms: float, secon
     steps, latency = most_steps(measure, deadline_ms, max_steps)
     config.solver, config.num_inference_steps = solver, max_steps
     hz = 1000 / latency.p99_ms
-    return Fit(precision, steps, latency, hz, hz * config.n_action_steps)
+    return Fit(
+        config.inference_precision, steps, latency, hz, hz * config.n_action_steps, config.use_onnx_runtime
+    )

@@ -38,6 +38,17 @@ def test_a_deadline_gives_advice(deadline, advice, capsys):
     assert advice in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("backbone", "second_mode"), [("unet", ("int8", None)), ("mlp", ("fp32", True))], ids=["unet", "mlp"]
+)
+def test_a_deadline_is_tried_in_int8_only_where_something_is_rounded(backbone, second_mode, tmp_path):
+    flags = [f"--policy.backbone={backbone}", "--policy.down_dims=[64,128]", "--policy.device=cpu"]
+    flags += ["--policy.use_keypoint_encoder=true", "--image_shape=[40,40]", f"--output_dir={tmp_path}"]
+    main(["bench", "--deadline_ms=1e9", "--seconds=0", *flags])
+    rows = json.loads((tmp_path / "bench.json").read_text())["results"]
+    assert [(row["precision"], row["use_onnx_runtime"]) for row in rows] == [("fp32", None), second_mode]
+
+
 def test_whole_ticks_are_timed_with_each_policys_own_plan_length(tmp_path, monkeypatch, capsys):
     small = {"down_dims": (8, 16), "num_train_timesteps": 10, "horizon": 4, "n_action_steps": 2}
     monkeypatch.setattr(ticks, "DiffusionConfig", partial(ticks.DiffusionConfig, **small))
