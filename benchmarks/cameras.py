@@ -1,4 +1,4 @@
-"""ALOHA's transfer-cube from a camera: laptop.yaml, ACT and diffusion for the same time, and the ResNet.
+"""ALOHA's transfer-cube from a camera: laptop.yaml and its parts, ACT, diffusion, and the ResNet.
 
     MUJOCO_GL=egl OMP_NUM_THREADS=1 python -m benchmarks.cameras
 
@@ -7,11 +7,15 @@ Run it again after a stop, and it goes on. The results are in docs/results/camer
 
 import argparse
 import json
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+import torch
 from gymnasium.wrappers import TimeLimit
 from lerobot.envs import close_envs, make_env
 
@@ -20,6 +24,7 @@ from lerobot_adaflow.data.writer import write_cache
 from lerobot_adaflow.envs.aloha_camera import AlohaCameraEnv
 from lerobot_adaflow.evaluation.checkpoints import load_config
 from lerobot_adaflow.files.atomic import new_directory
+from lerobot_adaflow.networks import keypoints
 
 from .people import runs
 from .people.datasets import REPO_ID
@@ -38,6 +43,11 @@ _RESNET = [
     "--policy.pretrained_backbone_weights=null",
     "--accelerator.mixed_precision=bf16",
 ]
+_EXACT_JOINTS = [  # what 200 episodes or more get
+    "--policy.state_shift=0.016",
+    "--policy.observation_noise=0.002",
+    "--policy.whiten_observations=true",
+]
 # Each run's flags and updates. With none, it trains for as long as `laptop` did.
 _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
@@ -45,14 +55,40 @@ _RUNS = {
     "resnet": ([*_RESNET, "--seed=1000"], 7000),
     "act": ([f"--config_path={_CONFIGS}/baselines/act_camera.yaml"], 0),
     "diffusion": ([f"--config_path={_CONFIGS}/baselines/diffusion_camera.yaml"], 0),
+    "exact_joints": ([_LAPTOP, "--seed=1000", *_EXACT_JOINTS], 6000),
+    "no_whitening": ([_LAPTOP, "--seed=1000"], 6000),
+    "no_jitter": ([_LAPTOP, "--seed=1000"], 6000),
 }
-# Each row's run, and its episodes.
-_ROWS: dict[str, tuple[str, int]] = {name: (name, 100) for name in _RUNS} | {
-    "laptop_cast": ("laptop", 100),
-    "resnet": ("resnet", 300),
-    "laptop": ("laptop", 300),
+
+
+def _scale_each_channel(whitener: keypoints.ColourWhitener, pixels: torch.Tensor) -> None:
+    whitener.moments.update(pixels[:, :: pixels.shape[1] // 16].flatten(0, 1))
+    whitener.transform.copy_(whitener.moments.covariance.diag().rsqrt().diag())
+
+
+# These parts have no flag. Both act in training alone, so the checkpoints load as any other.
+WITHOUT = {
+    "no_whitening": patch.object(keypoints.ColourWhitener, "_fit", _scale_each_channel),
+    "no_jitter": patch.object(keypoints, "_COLOUR_JITTER", 0),
 }
+
+
+@dataclass(frozen=True)
+class Row:
+    run: str
+    episodes: int = 100
+    gains: tuple[float, ...] = (1, 1, 1)
+    overrides: tuple[str, ...] = ()
+
+
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
+_ROWS = {name: Row(name) for name in _RUNS} | {
+    "laptop": Row("laptop", 300),
+    "resnet": Row("resnet", 300),
+    "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
+    "no_jitter_cast": Row("no_jitter", gains=_WARMER_LIGHT),
+    "low_threshold": Row("laptop", overrides=("--fork_threshold=0.2",)),
+}
 
 
 class SparinglyDrawn(AlohaCameraEnv):
@@ -69,13 +105,15 @@ class SparinglyDrawn(AlohaCameraEnv):
         return {"agent_pos": raw_obs["agent_pos"], "pixels": {"top": self._picture}}
 
 
-def measure(run: Path, seeds: range, **drawing: Any) -> dict[str, Any]:
+def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
     policy = load_config(str(run / runs.CHECKPOINT), [])
     frames = policy.n_obs_steps if getattr(policy, "use_image_history", True) else 1
-    make = partial(SparinglyDrawn, policy.n_action_steps, frames, **drawing)
+    make = partial(SparinglyDrawn, policy.n_action_steps, frames, row.gains)
     config = SimulatorConfig(fps=50, make=lambda: TimeLimit(make(), 400))
-    suites = make_env(config, min(len(seeds), 10))
-    result = runs.measure(run, [], config, [e for s in suites.values() for e in s.values()], seeds)
+    suites = make_env(config, 10)
+    envs = [env for suite in suites.values() for env in suite.values()]
+    seeds = range(first_seed, first_seed + row.episodes)
+    result = runs.measure(run, list(row.overrides), config, envs, seeds)
     close_envs(suites)
     return result
 
@@ -93,13 +131,13 @@ def main(argv: list[str] | None = None) -> None:
         write_cache(REPO_ID, folder / "dataset", cache)
 
     for name in args.rows:
-        run, episodes = _ROWS[name]
+        run = _ROWS[name].run
         if not (folder / "results" / name).exists():
             flags, updates = _RUNS[run]
             seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
-            budget = runs.train(folder / run, cache, flags, updates, seconds)
-            drawing = {"gains": _WARMER_LIGHT} if name == "laptop_cast" else {}
-            result = measure(folder / run, range(args.seed, args.seed + episodes), **drawing)
+            with WITHOUT.get(run, nullcontext()):
+                budget = runs.train(folder / run, cache, flags, updates, seconds)
+            result = measure(folder / run, _ROWS[name], args.seed)
             with new_directory(folder / "results" / name) as scratch:
                 (scratch / "result.json").write_text(json.dumps(result | budget))
         print("RESULT", name, (folder / "results" / name / "result.json").read_text(), flush=True)

@@ -27,7 +27,29 @@ assert [tick for tick, pair in enumerate(zip(*seen)) if np.array_equal(*pair) an
 print("As recorded")
 """
 
+TAKE_PARTS_OUT = """
+import sys
+import torch
+sys.path.insert(0, sys.argv[1])
+from benchmarks.cameras import WITHOUT, keypoints
+
+frames = 9 * torch.randn(600, 1, 8, 8) + 3 * torch.randn(600, 3, 8, 8)
+whitener = keypoints.ColourWhitener(3)
+with WITHOUT["no_whitening"]:
+    whitener(frames)
+assert not torch.equal(whitener(frames), whitener(frames))
+with WITHOUT["no_jitter"]:
+    assert torch.equal(whitener(frames), whitener(frames))
+pixels = whitener.eval()(frames).transpose(0, 1).flatten(1)
+torch.testing.assert_close(pixels.cov(), 0.9 + 0.1 * torch.eye(3), atol=0.08, rtol=0)
+print("Taken out")
+"""
+DRAWING = ({"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}) | dict(os.environ)
+
 
 def test_the_camera_task_is_recorded_and_the_benchmark_draws_the_frames_that_plans_read(tmp_path):
-    drawing = ({"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}) | dict(os.environ)
-    assert "As recorded" in run_forked(RECORD_AND_DRAW, tmp_path / "data", REPO, env=drawing)
+    assert "As recorded" in run_forked(RECORD_AND_DRAW, tmp_path / "data", REPO, env=DRAWING)
+
+
+def test_the_ablations_take_out_colour_whitening_and_jitter():
+    assert "Taken out" in run_forked(TAKE_PARTS_OUT, REPO, env=DRAWING)
