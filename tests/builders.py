@@ -135,6 +135,13 @@ def load(checkpoint, *overrides):
     return load_policy(load_config(str(checkpoint), overrides))
 
 
+# Lets a rollout wait for its plans, however slow the machine is.
+PATIENT = [
+    f"--inference.{limit}_s=60"
+    for limit in ("max_observation_age", "action_timeout", "action_starvation_grace")
+]
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]

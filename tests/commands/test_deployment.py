@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from builders import REPO, free_port
+from builders import PATIENT, REPO, free_port
 from forks import run_forked
 
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
@@ -51,10 +51,6 @@ main()
 """
 SERVER_CONFIG = REPO / "examples" / "policy_server.yaml"
 PUSHT_SEMANTICS = "pusht-position-v1"
-PATIENT = [
-    f"--inference.{limit}_s=60"
-    for limit in ("max_observation_age", "action_timeout", "action_starvation_grace")
-]
 SUCCESS = "On the way to the top left"
 
 

@@ -1,0 +1,64 @@
+"""The commands of docs/so101.md, read from the page, and cut short."""
+
+import re
+import shlex
+
+import numpy as np
+from builders import PATIENT, REPO, STATE, arm_episode
+from forks import run_forked
+from lerobot.datasets import LeRobotDataset
+
+MOTORS = ["shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll", "gripper"]
+CAMERA = "observation.images.front"
+# Stopped as Ctrl-C would, after several plans.
+ROLLOUT = """
+import signal
+from lerobot.scripts.lerobot_rollout import main
+from stand_in_arm import plug_in
+
+def count(goals, seen=set()):
+    if len(seen) < 70:
+        seen.add(tuple(goals.values()))
+        if len(seen) == 70:
+            print("Drove", *goals)
+            signal.raise_signal(signal.SIGINT)
+
+plug_in(count)
+main()
+"""
+
+
+def commands_on_the_page():
+    blocks = re.findall(r"```bash\n(.*?)```", (REPO / "docs" / "so101.md").read_text(), re.DOTALL)
+    script = "".join(blocks).replace("\\\n", " ").replace("<your arm>", "arm")
+    (policy,) = re.findall(r"^policy=(.*)", script, re.MULTILINE)
+    lines = script.replace("$policy", policy).splitlines()
+    return [shlex.split(line) for line in lines if line.startswith("lerobot-")]
+
+
+def record(root):
+    joints = {"dtype": "float32", "shape": (6,), "names": [f"{motor}.pos" for motor in MOTORS]}
+    camera = {"dtype": "video", "shape": (480, 640, 3), "names": ["height", "width", "channels"]}
+    dataset = LeRobotDataset.create("you/pick", 30, {STATE: joints, "action": joints, CAMERA: camera}, root)
+    for seed in range(2):
+        episode = arm_episode(seed, joints=6)
+        for tick in range(20):
+            frame = {key: episode[key][tick].astype("f4") for key in (STATE, "action")}
+            picture = np.full((480, 640, 3), 100 + tick, np.uint8)
+            dataset.add_frame(frame | {CAMERA: picture, "task": episode["task"]})
+        dataset.save_episode(parallel_encoding=False)
+    dataset.finalize()
+
+
+def test_the_guide_leads_from_a_recording_to_a_moving_arm(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "configs").symlink_to(REPO / "configs")
+    record(tmp_path / "pick")
+    cache, train, inspect, bench, rollout = commands_on_the_page()
+    run_forked(*cache, "--dataset.root=pick")
+    run_forked(*train, "--steps=5")
+    run_forked(*inspect)
+    assert CAMERA in (tmp_path / "outputs/pick/inspect/inspect.json").read_text()
+    (advice,) = re.findall(r"^Use (.*)", run_forked(*bench, "--seconds=0", "--deadline_ms=1e9"), re.MULTILINE)
+    flags = [*advice.split(), *PATIENT, "--play_sounds=false", "--robot.calibration_dir=."]
+    assert " ".join(["Drove", *MOTORS]) in run_forked(ROLLOUT, *rollout[1:], *flags)
