@@ -16,12 +16,12 @@ from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
 from .settings.formats import CHECKPOINT_FORMAT_VERSION, apply_format
 from .settings.given import RemembersGivenFields
 from .settings.limits import check_limits
+from .settings.optimizer import DEFAULT_LR, derive_optimizer
 
 if TYPE_CHECKING:
     from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
 
 PACKAGE_NAME = "lerobot_policy_adaflow"
-_DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
 _DEFAULT_STEPS = 10
 
 
@@ -153,6 +153,7 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
         check_limits(self)
         self.units = Units()
         self.has_asked_for_long_window = False
+        self.derived_from_run: dict[str, Any] = {}  # settled before `lerobot-train` has a log
         self._trained_action = self.action_feature
 
     def set_dataset_feature_metadata(self, features: dict[str, dict[str, Any]]) -> None:
@@ -262,8 +263,10 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
             from .checks.files import check_dataset_files
 
             check_dataset_files(*dataset)
+        if run := command_line.training_run():
+            self.derived_from_run |= derive_optimizer(self, run)
         return AdamWConfig(
-            lr=_DEFAULT_LR[self.backbone] if self.optimizer_lr is None else self.optimizer_lr,
+            lr=DEFAULT_LR[self.backbone] if self.optimizer_lr is None else self.optimizer_lr,
             eps=self.optimizer_eps,
             betas=self.optimizer_betas,
             weight_decay=self.optimizer_weight_decay,

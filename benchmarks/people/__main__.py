@@ -9,6 +9,7 @@ import argparse
 import json
 from pathlib import Path
 
+from lerobot.configs.train import TrainPipelineConfig
 from lerobot.envs import close_envs, make_env
 from lerobot.utils.constants import OBS_ENV_STATE
 
@@ -22,6 +23,8 @@ from .tasks import MAZES, TASKS
 
 _TRAINING_SEEDS = (1000, 2000)
 _MOST_ENVS = 120
+# With LeRobot's own batch size and steps. Each is slow, so it runs only if --columns names it.
+_UNSIZED = ("unsized", "unsized_2")
 
 
 def _euler(steps: int) -> list[str]:
@@ -49,8 +52,8 @@ def run_task(name: str, args: argparse.Namespace) -> None:
     source = getattr(args, task.source) if task.source else None
     columns = {
         column: (run, overrides)
-        for column, (run, overrides) in settings(name).items()
-        if column in (args.columns or [column]) and not (folder / "results" / column).exists()
+        for column, (run, overrides) in (settings(name) | {run: (run, []) for run in _UNSIZED}).items()
+        if column in (args.columns or settings(name)) and not (folder / "results" / column).exists()
     }
     if not columns:
         return
@@ -63,22 +66,22 @@ def run_task(name: str, args: argparse.Namespace) -> None:
             task.write(source, dataset)
         write_cache(REPO_ID, dataset, cache)
 
-    bare = ["--policy.type=adaflow", "--batch_size=128"]
+    bare = ["--policy.type=adaflow"]
     if not task.has_scene:  # so that it sees the recording as it was made
         bare.append(f'--policy.exclude_inputs=["{OBS_ENV_STATE}"]')
-    ours = {
-        run: [*bare, f"--seed={seed}"]
-        for run, seed in zip(("adaflow", "adaflow_2"), _TRAINING_SEEDS, strict=True)
-    }
     updates = args.updates or task.updates
-    seconds = runs.train(folder / "adaflow", cache, ours["adaflow"], updates)["seconds"]
+    ours = {}
+    for seed, sized, unsized in zip(_TRAINING_SEEDS, ("adaflow", "adaflow_2"), _UNSIZED, strict=True):
+        ours[sized] = [*bare, f"--seed={seed}", "--batch_size=128"], updates
+        ours[unsized] = [*bare, f"--seed={seed}"], args.updates or TrainPipelineConfig.steps
+    seconds = runs.train(folder / "adaflow", cache, *ours["adaflow"])["seconds"]
 
     config, episodes = task.env(source), args.episodes or task.episodes
     suites = make_env(config, min(episodes, 100 if episodes % _MOST_ENVS else _MOST_ENVS))
     envs = [env for tasks in suites.values() for env in tasks.values()]
     for column, (run, overrides) in columns.items():
         if run in ours:
-            budget = runs.train(folder / run, cache, ours[run], updates)
+            budget = runs.train(folder / run, cache, *ours[run])
         else:
             budget = runs.train(
                 folder / run, cache, runs.peer_flags(run, folder / "adaflow"), seconds=seconds
@@ -97,7 +100,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
     parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--columns", nargs="+", choices=settings("avoiding") | settings("so101"))
+    parser.add_argument(
+        "--columns", nargs="+", choices=[*settings("avoiding") | settings("so101"), *_UNSIZED]
+    )
     parser.add_argument("--seed", type=int, default=200000, help="of the first episode")
     parser.add_argument("--updates", type=int, help="in place of each task's own, for a quick trial")
     parser.add_argument("--episodes", type=int, help="likewise")

@@ -9,6 +9,7 @@ policy:
   vision_backbone: compact
   mlp_dim: 256
   noise_draws: 2
+  optimizer_lr: 2.0e-3 # as measured; left open, a run this long would get less
   n_action_steps: 1
   temporal_ensemble_coeff: -0.25
   action_lookahead: 1

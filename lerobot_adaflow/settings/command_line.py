@@ -1,12 +1,19 @@
 """What the running LeRobot command was told, where LeRobot does not pass it on to a policy."""
 
+import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import yaml
 from lerobot.configs import parser
 
 _DEFAULT_ROLLOUT_FPS = 30
+
+
+class TrainingRun(NamedTuple):
+    batch_size: int  # of one update, over all processes
+    updates: int
 
 
 def is_running(command: str) -> bool:
@@ -37,6 +44,31 @@ def training_dataset() -> tuple[str, str | None, bool] | None:
         return None
     selectors = ("dataset.episodes", "dataset.exclude_episodes", "dataset.streaming", "config_path")
     return repo_id, parser.parse_arg("dataset.root"), not any(map(parser.parse_arg, selectors))
+
+
+def training_run() -> TrainingRun | None:
+    """The size of `lerobot-train`'s run, if its flags and a local config file tell."""
+    if not is_running("train"):
+        return None
+    from lerobot.configs.train import TrainPipelineConfig
+
+    path = parser.parse_arg("config_path")
+    if path and not Path(path).is_file():
+        return None
+    in_file = yaml.safe_load(Path(path).read_bytes()) if path else {}
+
+    def setting(name: str, default: int) -> int:
+        value = in_file
+        for part in name.split("."):
+            value = (value or {}).get(part)
+        return max(1, int(parser.parse_arg(name) or value or default))
+
+    accumulated = setting("accelerator.gradient_accumulation.steps", 1)
+    processes = int(os.environ.get("WORLD_SIZE", 1))
+    return TrainingRun(
+        batch_size=setting("batch_size", TrainPipelineConfig.batch_size) * accumulated * processes,
+        updates=setting("steps", TrainPipelineConfig.steps) // accumulated,
+    )
 
 
 def rename_map() -> dict[str, str]:

@@ -44,13 +44,18 @@ def prepare_new(config: AdaFlowConfig, meta: Any) -> Recording | None:
     sizes = {resized_shape(config, key) for key in config.image_features}
     if config.use_keypoint_encoder and meta.storage_format == STORAGE_FORMAT and len(sizes) == 1:
         derived |= config.fill(resize_shape=sizes.pop())  # the robot's frames may be larger than a cache's
-    listed = " ".join(f"{name}={value}" for name, value in derived.items())
-    logger.info("Derived from the dataset at %g Hz: %s", meta.fps, listed or "nothing")
+    logger.info("Derived from the dataset at %g Hz: %s", meta.fps, _listed(derived) or "nothing")
+    if config.derived_from_run:
+        logger.info("Derived for a long run of small batches: %s", _listed(config.derived_from_run))
     logger.info(
         "Inputs, which the robot must send: %s. To leave one out, use --policy.exclude_inputs.",
         ", ".join(config.input_features),
     )
     return recording
+
+
+def _listed(fields: dict[str, Any]) -> str:
+    return " ".join(f"{name}={value}" for name, value in fields.items())
 
 
 def read_checked(
