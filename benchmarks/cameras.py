@@ -58,6 +58,11 @@ _RUNS = {
     "exact_joints": ([_LAPTOP, "--seed=1000", *_EXACT_JOINTS], 6000),
     "no_whitening": ([_LAPTOP, "--seed=1000"], 6000),
     "no_jitter": ([_LAPTOP, "--seed=1000"], 6000),
+    "small_batches": ([_LAPTOP, "--seed=1000", "--batch_size=8"], 24000),
+    "small_batches_unscaled": (
+        [_LAPTOP, "--seed=1000", "--batch_size=8", "--policy.optimizer_lr=2e-3"],
+        24000,
+    ),
 }
 
 
