@@ -3,7 +3,7 @@
 import os
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import yaml
 from lerobot.configs import parser
@@ -58,7 +58,7 @@ def training_run() -> TrainingRun | None:
     in_file = yaml.safe_load(Path(path).read_bytes()) if path else {}
 
     def setting(name: str, default: int) -> int:
-        value = in_file
+        value: Any = in_file
         for part in name.split("."):
             value = (value or {}).get(part)
         return max(1, int(parser.parse_arg(name) or value or default))
