@@ -111,7 +111,7 @@ class SparinglyDrawn(AlohaCameraEnv):
 
 
 def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
-    policy = load_config(str(run / runs.CHECKPOINT), [])
+    policy = load_config(str(run / runs.CHECKPOINT), row.overrides)
     frames = policy.n_obs_steps if getattr(policy, "use_image_history", True) else 1
     make = partial(SparinglyDrawn, policy.n_action_steps, frames, row.gains)
     config = SimulatorConfig(fps=50, make=lambda: TimeLimit(make(), 400))
