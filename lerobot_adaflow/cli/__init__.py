@@ -17,6 +17,7 @@ _COMMANDS = {
     "eval": "compare checkpoints or solver settings on the same seeds",
     "export": "write the whole policy as one ONNX model",
     "inspect": "show where a dataset's demonstrations disagree",
+    "train": "take a dataset to a policy within a number of minutes",
 }
 
 
