@@ -120,6 +120,11 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
     exclude_inputs: list[str] = field(default_factory=list)
     use_keypoint_encoder: bool = False
     use_onnx_runtime: bool | None = None
+    action_margin: float | None = None
+    rotations: dict[str, list[list[int]]] | None = None
+    history_dropout: float = 0.0
+    foresight_weight: float = 0.0
+    vision_architecture: str | None = None
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True
@@ -131,6 +136,7 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     # What it was trained on. LeRobot orders a robot's joints by `action_feature_names`.
     fps: float | None = None
+    depth_unit: str | None = None
     action_feature_names: list[str] | None = None
     input_names: dict[str, list[str]] = field(default_factory=dict)
 

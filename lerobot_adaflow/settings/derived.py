@@ -34,7 +34,7 @@ def derive_defaults(config: Any, fps: float, frames: int, episodes: int) -> dict
         length = min(max(2 ** round(math.log2(seconds * fps)), _SHORTEST_CHUNK), LONGEST_DERIVED_CHUNK)
         derived |= config.fill(chunk_size=max(length, config.chunk_size))
 
-    derived |= config.fill(n_action_steps=_actions_to_run(config, fps))
+    derived |= config.fill(n_action_steps=_actions_to_run(config, fps), action_margin=0.1)
     augmentation: dict[str, Any] = {}
     if inputs := sum(math.prod(feature.shape) for feature in config.vector_features.values()):
         augmentation = _for_scarce_data(config, fps, seconds_a_pair=frames / fps / inputs**2)

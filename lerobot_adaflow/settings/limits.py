@@ -8,7 +8,6 @@ _CHOICES = {
     "inference_precision": ("fp32", "int8"),
     "solver": ("fork", "adaptive", "euler"),
     "training_stage": ("joint", "velocity", "variance"),
-    "vision_backbone": ("compact", "resnet18", "resnet34", "resnet50", "resnet101", "resnet152"),
 }
 # Least and greatest value, both allowed. A field that is None is not checked.
 _RANGES = {
@@ -40,6 +39,9 @@ _RANGES = {
     "state_shift": (0, 1e6),
     "scene_shift": (0, 10),
     "one_step_share": (0, 0.99),
+    "action_margin": (0, math.inf),
+    "history_dropout": (0, 1),
+    "foresight_weight": (0, 1e6),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
     "optimizer_lr_backbone": (0, math.inf),
