@@ -74,7 +74,7 @@ def warn_of_wraps(recording: Recording, names: Names, angles: dict[str, list[dic
         for key, values in recording.columns.items()
         if key in (ACTION, OBS_STATE)
         for number in wrapping_joints(recording, key)
-        if all(number != angle["joint"] for angle in angles.get(key, []))
+        if all(number not in angle.get("columns", [angle.get("joint")]) for angle in angles.get(key, []))
     }
     if joints:
         listed = ", ".join(f'"{name}"' for name in sorted(joints))

@@ -16,6 +16,9 @@ logger = logging.getLogger(__name__)
 # How far past its training range a joint is far outside it: in its own ranges, and in the widest joint's.
 _OWN_MARGIN, _WIDEST_MARGIN = 0.5, 0.1
 _RATE_TOLERANCE = 0.1
+# Past the delay, a new plan that follows the old one for longer than this corrects too late.
+SAFE_HORIZON_SECONDS = 0.4
+_USUAL_HORIZON = 10  # LeRobot's default
 
 
 def task_key(task: str) -> str:
@@ -50,8 +53,35 @@ def check_rate(trained_fps: float | None, fps: float | None, source: str, fix: s
         )
 
 
+def rtc_flags(fps: float, chunk_size: int, n_action_steps: int) -> list[str]:
+    """The flags with which `lerobot-rollout` runs a policy at its own rate, under real-time chunking."""
+    threshold = _queue_threshold(chunk_size, n_action_steps)
+    horizon = max(1, min(_USUAL_HORIZON, threshold, round(SAFE_HORIZON_SECONDS * fps) + 1))
+    return [
+        f"--fps={fps:g}",
+        "--inference.type=rtc",
+        f"--inference.queue_threshold={threshold}",
+        f"--inference.rtc.execution_horizon={horizon}",
+    ]
+
+
+def check_queue_threshold(threshold: int, chunk_size: int, n_action_steps: int) -> None:
+    wanted = _queue_threshold(chunk_size, n_action_steps)
+    # A plan has lost a tick or more by the time that it arrives.
+    if threshold > wanted and threshold >= chunk_size - 2:
+        logger.warning(
+            f"Real-time chunking plans again when {threshold} actions are left, and this policy plans only "
+            f"{chunk_size}, so it will plan without a break. Pass --inference.queue_threshold={wanted}."
+        )
+
+
+def _queue_threshold(chunk_size: int, n_action_steps: int) -> int:
+    """A plan every `n_action_steps` ticks, with at least half of the last one left to run meanwhile."""
+    return max(chunk_size - n_action_steps, chunk_size // 2)
+
+
 def joint_label(names: Sequence[str] | None, number: int) -> str:
-    return f"'{names[number]}'" if names else f"component {number}"
+    return f"'{names[number]}'" if names and number < len(names) else f"component {number}"
 
 
 class RangeWatch:

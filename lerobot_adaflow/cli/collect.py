@@ -26,12 +26,18 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     )
     parser.add_argument("--hesitations", type=int, default=0, help="stops of 0.2 to 0.8 s in each episode")
     parser.add_argument("--tremor", type=float, default=0, help="a standard deviation, in the action's units")
+    parser.add_argument(
+        "--tremor_time_s",
+        type=float,
+        default=Imperfections.tremor_time_s,
+        help="the tremor's correlation time; 1 is a hand that drifts; default: %(default)s",
+    )
     add_output_flag(parser)
     args, overrides = parse_with_overrides(parser, argv, "env")
     env = parse_env(parser, overrides["env"])
 
     repo_id = args.repo_id or f"local/{env.type}"
-    imperfections = Imperfections(args.idle_start_s, args.hesitations, args.tremor)
+    imperfections = Imperfections(args.idle_start_s, args.hesitations, args.tremor, args.tremor_time_s)
     failed = record_demonstrations(env, repo_id, args.output_dir, args.episodes, args.seed, imperfections)
     print(f"Recorded {args.episodes} scripted episodes, and left out {failed} that failed.")
     print(f"Train with: lerobot-train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ...")

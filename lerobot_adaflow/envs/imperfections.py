@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 _HESITATION_SECONDS = (0.2, 0.8)
-_TREMOR_MEMORY_SECONDS = 0.03
 
 
 @dataclass(frozen=True)
@@ -14,6 +13,7 @@ class Imperfections:
     idle_start_s: tuple[float, float] = (0.0, 0.0)  # the shortest and the longest
     hesitations: int = 0
     tremor: float = 0.0  # a standard deviation, in the action's units
+    tremor_time_s: float = 0.03  # its correlation time: a short one shakes, and a long one drifts
 
     def __post_init__(self) -> None:
         if not 0 <= self.idle_start_s[0] <= self.idle_start_s[1] < math.inf:
@@ -21,6 +21,8 @@ class Imperfections:
         for name in ("hesitations", "tremor"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"--{name} must be 0 or more, got {getattr(self, name)}.")
+        if not 0 < self.tremor_time_s < math.inf:
+            raise ValueError(f"--tremor_time_s must be above 0, got {self.tremor_time_s}.")
 
     def apply(
         self, script: np.ndarray, rest: np.ndarray, fps: float, random: np.random.Generator
@@ -32,7 +34,7 @@ class Imperfections:
         idle = np.tile(rest, (round(fps * random.uniform(*self.idle_start_s)), 1))
         actions = np.concatenate([idle, script.repeat(repeats, axis=0)])
 
-        kept = math.exp(-1 / (fps * _TREMOR_MEMORY_SECONDS))
+        kept = math.exp(-1 / (fps * self.tremor_time_s))
         shake = random.normal(0, self.tremor, actions.shape)
         for tick in range(1, len(shake)):
             shake[tick] = kept * shake[tick - 1] + math.sqrt(1 - kept**2) * shake[tick]

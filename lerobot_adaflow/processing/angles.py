@@ -1,4 +1,4 @@
-"""Joints whose values wrap around. The policy sees them unbroken, and the robot gets its own range back."""
+"""Joints that wrap around, and rotations. The policy sees them unbroken, and the robot gets its own back."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -14,14 +14,16 @@ from ..checks.features import matching_joints
 from ..checks.recording import wrapping_joints
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
+from .rotations import fit_rotation, from_forms, to_forms
 
 # For each joint: `joint`, its position; `turn`; `start`, where its range begins for the policy; `low`, where
 # it begins for the robot; and for an action `state`, the position of the same joint in the state, or -1.
+# Then each of the feature's rotations, which have `columns`: see rotations.py.
 Angles = dict[str, list[dict[str, Any]]]
 
 
 def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
-    """Cut each of `angle_joints` open at the angle that it visits least."""
+    """Cut each of `angle_joints` open at the angle that it visits least, and fit each of `rotations`."""
     names = {
         key: config.joint_names(key) or [str(number) for number in range(values.shape[1])]
         for key, values in recording.columns.items()
@@ -31,9 +33,11 @@ def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
     is_angle = dict(zip(every, matching_joints("angle_joints", config.angle_joints, every), strict=True))
     angles: Angles = {key: [] for key in names}
     cuts: dict[str, float] = {}
+    rotations = config.rotations or {}
     for key, own in names.items():
         turns = wrapping_joints(recording, key)
-        for joint in np.flatnonzero([is_angle[name] for name in own]).tolist():
+        in_rotation = {column for group in rotations.get(key, []) for column in group}
+        for joint in [j for j, name in enumerate(own) if is_angle[name] and j not in in_rotation]:
             name, values = own[joint], np.sort(recording.columns[key][:, joint]).astype(float)
             turn = turns.get(joint, 360.0 if np.abs(values).max() > 1.01 * math.tau else math.tau)
             gaps = np.diff(values, prepend=values[-1] - turn)
@@ -53,11 +57,33 @@ def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
                     "state": state,
                 }
             )
+    for key, groups in rotations.items():
+        angles[key] = angles.get(key, []) + [fit_rotation(recording.columns[key], group) for group in groups]
     return angles
+
+
+def joints_of(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [entry for entry in entries if "joint" in entry]
+
+
+def rotations_of(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [entry for entry in entries if "columns" in entry]
+
+
+def for_network(values: Tensor, entries: list[dict[str, Any]]) -> Tensor:
+    values = cut_open(values, entries)
+    return to_forms(values, rotations) if (rotations := rotations_of(entries)) else values
+
+
+def for_robot(values: Tensor, entries: list[dict[str, Any]]) -> Tensor:
+    values = from_forms(values, rotations) if (rotations := rotations_of(entries)) else values
+    return cut_open(values, entries, "low")
 
 
 def cut_open(values: Tensor, joints: list[dict[str, Any]], edge: str = "start") -> Tensor:
     """Move each angle by whole turns into the range that begins at its `edge`."""
+    if not (joints := joints_of(joints)):
+        return values
     columns = list(values.unbind(-1))
     for angle in joints:
         turns = ((columns[angle["joint"]] - angle[edge]) / angle["turn"]).floor()
@@ -66,7 +92,9 @@ def cut_open(values: Tensor, joints: list[dict[str, Any]], edge: str = "start") 
 
 
 def unbroken(recording: Recording, angles: Angles) -> Recording:
-    opened = {key: cut_open(torch.from_numpy(recording.columns[key]), angles[key]).numpy() for key in angles}
+    opened = {
+        key: for_network(torch.from_numpy(recording.columns[key]), angles[key]).numpy() for key in angles
+    }
     return replace(recording, columns=recording.columns | opened)
 
 
@@ -78,17 +106,26 @@ class UnwrapAngles(ProcessorStep):
     def __call__(self, transition: Any) -> Any:
         transition = transition.copy()
         observation = dict(transition.get(TransitionKey.OBSERVATION) or {})
-        if self.angles.get(OBS_STATE) and OBS_STATE in observation:
-            observation[OBS_STATE] = cut_open(observation[OBS_STATE], self.angles[OBS_STATE])
+        for key in self.angles.keys() & observation.keys():
+            observation[key] = for_network(self._checked(key, observation[key]), self.angles[key])
             transition[TransitionKey.OBSERVATION] = observation
         if (actions := transition.get(TransitionKey.ACTION)) is not None:
             transition[TransitionKey.ACTION] = self._continued(actions, observation.get(OBS_STATE))
         return transition
 
+    def _checked(self, key: str, value: Any) -> Tensor:
+        value = torch.as_tensor(value)
+        for rotation in rotations_of(self.angles[key]):
+            if value.shape[-1:] != (rotation["width"],):
+                raise ValueError(
+                    f"'{key}' has shape {tuple(value.shape)}, and the policy takes {rotation['width']} numbers."
+                )
+        return value
+
     def _continued(self, actions: Tensor, state: Tensor | None) -> Tensor:
         """A chunk that goes on from the state with no jump, even for a joint that turns right round."""
-        actions = cut_open(actions, self.angles[ACTION])
-        for angle in self.angles[ACTION] if actions.ndim == 3 else []:
+        actions = for_network(actions, self.angles[ACTION])
+        for angle in joints_of(self.angles[ACTION]) if actions.ndim == 3 else []:
             chunk = actions[..., angle["joint"]]
             origin = chunk[:, :1]
             if state is not None and angle["state"] >= 0:
@@ -107,5 +144,5 @@ class UnwrapAngles(ProcessorStep):
 @dataclass
 class WrapAngles(UnwrapAngles):
     def __call__(self, transition: Any) -> Any:
-        actions = cut_open(transition[TransitionKey.ACTION], self.angles[ACTION], "low")
+        actions = for_robot(transition[TransitionKey.ACTION], self.angles[ACTION])
         return {**transition, TransitionKey.ACTION: actions}

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from lerobot.policies.chunk import ChunkPolicySpec, ExecutionMode
 from lerobot.policies.rtc.configuration_rtc import RTCConfig
 from lerobot.policies.rtc.modeling_rtc import RTCProcessor
 from torch import Tensor
 
+from ..checks.robot import SAFE_HORIZON_SECONDS
+from ..configuration_adaflow import AdaFlowConfig
 from ..flow import Field
 from ..flow.guidance import guided
 from ..networks import FlowModel
-
-# Past the delay, a new plan that follows the old one for longer than this corrects too late.
-_SAFE_HORIZON_SECONDS = 0.4
 
 
 class Prefix(NamedTuple):
@@ -23,6 +23,31 @@ class Prefix(NamedTuple):
     weights: Tensor  # (T, 1), how closely the new chunk follows each
     shown: Tensor | None  # (1,) steps that the network sees, in trained mode
     max_gain: float
+
+
+def chunk_spec(config: AdaFlowConfig) -> ChunkPolicySpec:
+    """What real-time chunking and the policy server may ask of a policy. Both send a single frame.
+
+    LeRobot's own answer refuses any history, but `history_dropout` teaches a policy to do without it.
+    """
+    if config.n_obs_steps != 1 and not config.history_dropout:
+        raise ValueError(
+            "Real-time chunking and the policy server send one frame, and this policy has only seen "
+            f"{config.n_obs_steps} at a time. Fine-tune it with --policy.history_dropout=0.2, or train a new "
+            "one with the defaults or with --policy.n_obs_steps=1."
+        )
+    if config.temporal_ensemble_coeff is not None:
+        raise ValueError(
+            "Real-time chunking and the policy server do not support temporal ensembling. Pass "
+            "--policy.temporal_ensemble_coeff=null."
+        )
+    trained = (ExecutionMode.RTC_TRAINED,) if config.rtc_training_max_delay else ()
+    return ChunkPolicySpec(
+        prediction_steps=config.chunk_size,
+        execution_steps=config.n_action_steps,
+        modes=(ExecutionMode.CHUNK, ExecutionMode.RTC_GUIDED, *trained),
+        training_max_delay=config.rtc_training_max_delay,
+    )
 
 
 @torch.compiler.disable
@@ -51,7 +76,7 @@ def read_prefix(
         shown = torch.tensor([horizon], device=device)
     else:
         # Format 1 stored no rate, but its chunks were sized to one.
-        safe = round(_SAFE_HORIZON_SECONDS * model.config.fps) if model.config.fps else length // 4
+        safe = round(SAFE_HORIZON_SECONDS * model.config.fps) if model.config.fps else length // 4
         if horizon - delay > safe:
             model.warn_once(
                 "horizon",

@@ -21,11 +21,28 @@ def augment(
     model: FlowModel, history: dict[str, Tensor], actions: Tensor
 ) -> tuple[dict[str, Tensor], Tensor]:
     config, frame = model.config, model.action_frame
+    history = drop_history(history, config.history_dropout)
     vectors = {key: history[key] for key in model.encoder.vector_keys}
     shifted = shift_scene(vectors, config.scene_shift)
     actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
     noisy = add_noise(shift_state(shifted, config.state_shift), config.observation_noise)
     return history | noisy, actions
+
+
+def drop_history(history: dict[str, Tensor], share: float) -> dict[str, Tensor]:
+    """Show a share of the samples only their current frame, repeated, as real-time chunking does.
+
+    The robot then looks at rest in the middle of its motion, so this also teaches it to get going again.
+    """
+    if not share:
+        return history
+    first = next(iter(history.values()))
+    is_dropped = torch.rand(len(first), device=first.device) < share
+    return {
+        # A lone frame that was only repeated, as a camera's without history is, costs no copy.
+        key: value.where(~per_row(is_dropped, value), value[:, -1:]) if _has_history(value) else value
+        for key, value in history.items()
+    }
 
 
 def shift_scene(vectors: dict[str, Tensor], strength: float) -> dict[str, Tensor]:
@@ -53,6 +70,10 @@ def shift_state(vectors: dict[str, Tensor], std: float) -> dict[str, Tensor]:
         return vectors
     state = vectors[OBS_STATE]
     return vectors | {OBS_STATE: state + std * torch.randn_like(state[:, :1])}
+
+
+def _has_history(frames: Tensor) -> bool:
+    return frames.ndim > 2 and frames.shape[1] > 1 and frames.stride(1) > 0
 
 
 def add_noise(vectors: dict[str, Tensor], std: float) -> dict[str, Tensor]:

@@ -1,0 +1,14 @@
+"""Paying for allocation, kernel selection and compilation at the start, and not on the robot's first tick."""
+
+import torch
+
+from ..networks import FlowModel
+
+
+def warm_up(model: FlowModel) -> None:
+    # Compiled code serves one mode only. LeRobot's loops use the second, and a plain call gets the first.
+    modes = (torch.no_grad, torch.inference_mode) if model.config.compile_model else (torch.no_grad,)
+    for mode in modes:
+        with mode():
+            cond = model.encoder(model.blank_history())
+            model.field(cond.new_zeros(1, *model.chunk_shape), cond.new_zeros(1), cond)
