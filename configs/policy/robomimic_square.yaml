@@ -1,0 +1,18 @@
+# RoboMimic's Square from state, on `lerobot-adaflow import --env.control_mode=absolute`.
+# See docs/robomimic.md.
+dataset:
+  repo_id: local/robomimic_square
+env:
+  type: robomimic
+  task: square
+  control_mode: absolute
+policy:
+  type: adaflow
+  push_to_hub: false
+steps: 6000
+batch_size: 128
+num_workers: 0 # a cache is read faster than a worker can hand it over
+env_eval_freq: 0
+log_freq: 500
+trackio:
+  enable: false
