@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import keyword
 import os
 import sys
 
@@ -16,6 +17,7 @@ _COMMANDS = {
     "demo": "record, train and evaluate on a course of posts, offline",
     "eval": "compare checkpoints or solver settings on the same seeds",
     "export": "write the whole policy as one ONNX model",
+    "import": "write a LeRobot dataset from an HDF5 file of RoboMimic, MimicGen or LIBERO",
     "inspect": "show where a dataset's demonstrations disagree",
     "train": "take a dataset to a policy within a number of minutes",
 }
@@ -30,7 +32,10 @@ def main(argv: list[str] | None = None) -> None:
     command = parser.parse_args(argv[:1]).command
 
     register_third_party_plugins()
-    module = importlib.import_module(f"{__name__}.{command}")
+    try:
+        module = importlib.import_module(f"{__name__}.{command}{'_' * keyword.iskeyword(command)}")
+    except ModuleNotFoundError as error:  # an extra that is not installed
+        sys.exit(f"{parser.prog} {command}: error: {error}")
     command_parser = argparse.ArgumentParser(
         prog=f"{parser.prog} {command}", description=module.__doc__, allow_abbrev=False
     )
