@@ -6,7 +6,6 @@ The delay is counted in ticks, not in seconds, so the result does not depend on 
 """
 
 import argparse
-from collections import deque
 from typing import Any
 
 import torch
@@ -22,7 +21,10 @@ from lerobot_adaflow.reports.tables import format_table
 
 
 class LatePlanner(nn.Module):
-    """Starts a plan every `period` ticks, and goes on with the old one for `delay` ticks."""
+    """Starts a plan every `period` ticks, and goes on with the old one for `delay` ticks.
+
+    Like LeRobot's real-time chunking, it shows the policy only the current frame.
+    """
 
     def __init__(self, policy: AdaFlowPolicy, period: int, delay: int, rtc: RTCConfig | None) -> None:
         super().__init__()
@@ -30,20 +32,16 @@ class LatePlanner(nn.Module):
         self.period, self.delay, self.config.rtc_config = period, delay, rtc
 
     def reset(self) -> None:
-        self.frames: deque[dict[str, Any]] = deque(maxlen=self.config.n_obs_steps)
+        self.policy.reset()
         self.tick = 0
         self.nfe: dict[int, Tensor] = {}
         self.jumps: dict[int, Tensor] = {}
 
     def select_action(self, batch: dict[str, Any]) -> Tensor:
-        self.frames.extend([batch] * (1 if self.frames else self.config.n_obs_steps))
         if self.tick % self.period == 0:
-            history = batch | {
-                k: torch.stack([f[k] for f in self.frames], 1) for k in self.config.input_features
-            }
             previous = self.running if self.tick and self.config.rtc_config else None
             self.coming = self.policy.predict_action_chunk(
-                history,
+                batch,
                 prev_chunk_left_over=previous,
                 inference_delay=self.delay,
             )

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature
+from lerobot.utils.constants import OBS_STATE
 
 from ..checks.robot import joint_label
+from ..checks.rotations import form_columns
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
 
@@ -16,7 +18,9 @@ Stats = dict[str, dict[str, Any]]
 
 # Stored beside LeRobot's statistics, whose `min` and `max` are widened for a still joint.
 SEEN_MIN, SEEN_MAX, LEAST_SIZE = "seen_min", "seen_max", "least_size"
-_TREMBLES = "trembles"
+# Which columns only tremble, drift or stay put within an episode, so that they have no scale of their own.
+IDLE = "idle"
+_FLICKERS = "flickers"
 
 _NEEDED = {
     NormalizationMode.MEAN_STD: ("mean", "std"),
@@ -26,9 +30,14 @@ _NEEDED = {
 }
 # A joint that seldom moves has quantiles that coincide. Its unit is at least this share of its full range.
 _LEAST_SHARE_OF_RANGE = 0.1
-# A still joint's unit, in ranges of the widest joint: as an input it barely registers, even after whitening,
-# and as an action the network's error cannot move it.
-_STILL_INPUT_UNIT, _STILL_ACTION_UNIT = 10, 1e-4
+# A still joint's unit, in its own size: as an input it barely registers, even after whitening, and as an
+# action the network's error cannot move it.
+_STILL_INPUT_UNIT, _STILL_ACTION_UNIT = 1e4, 1e-4
+# A column's change from frame to frame, over its spread. Noise with no memory has 1.41.
+_SMOOTH_ROUGHNESS, _FLICKER_ROUGHNESS = 0.6, 1.0
+_MOMENT_SECONDS, _IDLE_SHARE = 0.2, 0.55
+# A rotation's form runs from -1 to 1, and its numbers are not magnified beyond this: about a degree.
+LEAST_ROTATION_UNIT = 0.02
 # A joint whose range grows this many times over is, to the network, a new joint.
 _OUTGROWN = 3
 
@@ -37,21 +46,24 @@ def measured_stats(stats: Stats, recording: Recording, replace: bool) -> Stats:
     """`stats` with what only the frames tell. With `replace`, all of a vector's statistics come from them."""
     measured = dict(stats)
     for key, values in recording.columns.items():
-        own = dict(stats.get(key, {}))
+        own = {} if replace else dict(stats.get(key, {}))
         spread = values.std(axis=0, dtype=np.float64)
         if replace:
             own |= {"mean": values.mean(axis=0, dtype=np.float64), "std": spread}
             own |= {"min": values.min(axis=0), "max": values.max(axis=0), "count": np.array([len(values)])}
             own |= {f"q{share:02d}": np.percentile(values, share, axis=0) for share in (1, 10, 50, 90, 99)}
+        steps, moves = recording.steps(key).std(axis=0, dtype=np.float64), np.ptp(values, axis=0) > 0
+        own[IDLE] = _is_idle(recording, key)
         # Flicker crosses its whole range from frame to frame. A working joint in small units does not.
-        own[_TREMBLES] = recording.steps(key).std(axis=0) > 0.3 * spread
+        has_smooth_joints = key == OBS_STATE and (moves & (steps < _SMOOTH_ROUGHNESS * spread)).any()
+        own[_FLICKERS] = has_smooth_joints & (steps > _FLICKER_ROUGHNESS * spread)
         measured[key] = own | {LEAST_SIZE: np.abs(values).max(axis=1).min(keepdims=True)}
     return measured
 
 
 def usable_stats(config: AdaFlowConfig, stats: Stats) -> Stats:
     """`stats` with no unit near zero, and with one channel for a grey camera. Nothing is clipped."""
-    usable = {key: {n: value for n, value in own.items() if n != _TREMBLES} for key, own in stats.items()}
+    usable = {key: {n: value for n, value in own.items() if n != _FLICKERS} for key, own in stats.items()}
     for key, feature in {**config.input_features, **config.output_features}.items():
         mode = config.normalization_mapping.get(feature.type)
         if mode not in _NEEDED:
@@ -64,7 +76,7 @@ def usable_stats(config: AdaFlowConfig, stats: Stats) -> Stats:
                 "train on the copy that it writes."
             )
         if feature.type is not FeatureType.VISUAL:
-            usable[key] |= _widened(key, config.joint_names(key), feature, given, mode)
+            usable[key] |= _widened(config, key, feature, given, mode)
         elif feature.shape[0] == 1:  # LeRobot gives a grey camera ImageNet's three channels
             usable[key] |= {name: given[name].mean(keepdims=True) for name in _NEEDED[mode]}
     return usable
@@ -83,11 +95,13 @@ def merged_stats(config: AdaFlowConfig, old: Stats, new: Stats) -> tuple[Stats, 
             continue
         low, high = seen_range(was, feature)
         both = now | {"min": np.minimum(low, now["min"]), "max": np.maximum(high, now["max"])}
-        wide = both | _widened(key, None, feature, both, mode)
+        wide = both | _widened(config, key, feature, both, mode)
         moves = ~_is_still(both, mode)
         outgrown[key] = moves & (both["max"] - both["min"] > _OUTGROWN * (high - low))
         merged[key] = was | {name: np.where(outgrown[key], wide[name], was[name]) for name in _NEEDED[mode]}
         merged[key] |= {SEEN_MIN: both["min"], SEEN_MAX: both["max"]}
+        if IDLE in was and IDLE in now:
+            merged[key][IDLE] = was[IDLE] * now[IDLE]
         if LEAST_SIZE in was and LEAST_SIZE in now:
             merged[key][LEAST_SIZE] = np.minimum(was[LEAST_SIZE], now[LEAST_SIZE])
     return merged, outgrown
@@ -106,44 +120,71 @@ def seen_range(stats: dict[str, Any], feature: PolicyFeature) -> tuple[np.ndarra
     return np.where(is_still, centre, low), np.where(is_still, centre, high)
 
 
+def rotation_columns(config: AdaFlowConfig, key: str) -> list[int]:
+    """The network's columns of a feature that hold a rotation's form."""
+    groups = (config.rotations or {}).get(key)
+    features = config.input_features | config.output_features
+    return [c for places in form_columns(groups, features[key].shape[0]) for c in places] if groups else []
+
+
+def rounding(size: np.ndarray) -> np.ndarray:
+    """Below this, a change in a number of this size is only the rounding of fp32 or of a simulator."""
+    return np.maximum(3e-7 * size, 1e-8)
+
+
+def _is_idle(recording: Recording, key: str) -> np.ndarray:
+    """The columns that get about as far in a moment as they do in a whole episode."""
+    values = recording.columns[key].astype(np.float64)
+    episodes = np.split(values, np.flatnonzero(np.diff(recording.episode)) + 1)
+    spread = np.concatenate([own - own.mean(axis=0) for own in episodes]).std(axis=0)
+    later = recording.windows(np.arange(len(values)), [max(1, round(_MOMENT_SECONDS * recording.fps))])[:, 0]
+    return ((values[later] - values).std(axis=0) >= _IDLE_SHARE * spread) | (
+        spread <= rounding(np.abs(values).max(axis=0))
+    )
+
+
 def _arrays(stats: dict[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.atleast_1d(np.asarray(value, dtype=np.float64)) for name, value in stats.items()}
 
 
 def _extent(
     stats: dict[str, np.ndarray], mode: NormalizationMode
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Each joint's centre, unit and half-range, and the widest half-range."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each joint's centre, unit and half-range."""
     first, second = (stats[name] for name in _NEEDED[mode])
     is_std = mode is NormalizationMode.MEAN_STD
     centre, unit = (first, second) if is_std else ((first + second) / 2, (second - first) / 2)
-    reach = (stats["max"] - stats["min"]) / 2 if {"min", "max"} <= stats.keys() else unit
-    size = np.abs(centre).max()
-    return centre, unit, reach, reach.max() if reach.max() > 1e-6 * size else max(size, 1.0)
+    return centre, unit, (stats["max"] - stats["min"]) / 2 if {"min", "max"} <= stats.keys() else unit
 
 
 def _is_still(stats: dict[str, np.ndarray], mode: NormalizationMode) -> np.ndarray:
-    """Exactly constant, or small beside the other joints and either flickering or small beside its value."""
-    centre, _, reach, widest = _extent(stats, mode)
-    is_offset = (reach <= 1e-2 * widest) & (reach <= 0.025 * np.abs(centre))
-    return (reach <= 1e-4 * widest) | is_offset | ((reach <= 0.05 * widest) & (stats.get(_TREMBLES, 0) > 0))
+    """Constant, or only flickering. Its size beside the other joints says nothing: their units may differ."""
+    centre, _, reach = _extent(stats, mode)
+    return (reach <= rounding(np.abs(centre))) | (stats.get(_FLICKERS, 0) > 0)
 
 
 def _widened(
+    config: AdaFlowConfig,
     key: str,
-    names: list[str] | None,
     feature: PolicyFeature,
     stats: dict[str, np.ndarray],
     mode: NormalizationMode,
 ) -> dict[str, np.ndarray]:
-    centre, unit, reach, widest = _extent(stats, mode)
+    centre, unit, reach = _extent(stats, mode)
     seen = {SEEN_MIN: stats["min"], SEEN_MAX: stats["max"]} if {"min", "max"} <= stats.keys() else {}
     still = _is_still(stats, mode)
-    still_unit = widest * (_STILL_ACTION_UNIT if feature.type is FeatureType.ACTION else _STILL_INPUT_UNIT)
+    size = np.where(reach > rounding(np.abs(centre)), reach, np.maximum(np.abs(centre), 1))
+    still_unit = size * (_STILL_ACTION_UNIT if feature.type is FeatureType.ACTION else _STILL_INPUT_UNIT)
     least = np.maximum(np.where(still, still_unit, 0), _LEAST_SHARE_OF_RANGE * reach)
+    if columns := rotation_columns(config, key):
+        least[columns], still[columns] = (
+            np.maximum(_LEAST_SHARE_OF_RANGE * reach[columns], LEAST_ROTATION_UNIT),
+            False,
+        )
     if (unit >= least).all():
         return seen
     if still.any():
+        names = config.joint_names(key)
         joints = ", ".join(joint_label(names, number) for number in np.flatnonzero(still).tolist())
         logger.info("Taken as still in '%s': %s.", key, joints)
     unit, (first, second) = np.maximum(unit, least), _NEEDED[mode]

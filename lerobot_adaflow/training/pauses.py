@@ -13,12 +13,18 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor
 
 from ..data.recording import Recording
+from ..processing.statistics import rounding
 
 # About a person's reaction time: whatever made them move was there this long before they did.
 _REACTION_SECONDS = 0.2
 _STILL_SHARE_OF_MEAN_SPEED = 0.15
 _TREMOR_DEVIATIONS = 2.5
-_CALMEST_SHARE = 0.1
+_CALMEST_SHARE, _RESTING_SHARE_OF_FRAMES = 0.1, 0.03
+# The calmest frames are a rest if the working joints travel less than this share of what they usually do.
+_RESTING_PACE = 0.2
+# A random walk's travel has a correlation of 0.25 with the next window's, and a kurtosis of 3.
+_WORKING_PERSISTENCE, _BURSTING_KURTOSIS = 0.6, 4.5
+_FULL_WEIGHT_PACE, _LEAST_WEIGHT = 0.5, 0.05
 # A whole pause, however long, weighs this share of its departure.
 _PAUSE_SHARE = 0.3
 # The weight of a moving chunk's steps from where it runs into a pause that may be a hesitation.
@@ -86,9 +92,13 @@ def find_pauses(robot: np.ndarray, scene: np.ndarray, episode: np.ndarray, fps: 
     """`robot` is (N, D) commands and joints, `scene` is (N, E) inputs, and `episode` numbers each row."""
     window = max(2, round(_REACTION_SECONDS * fps))
     starts = np.flatnonzero(np.diff(episode)) + 1
-    still = _still_frames(np.split(robot.astype(np.float64), starts), window)
+    pace = np.split(_pace(np.split(robot.astype(np.float64), starts), window), starts)
+    still = [_without_blips(own < _STILL_SHARE_OF_MEAN_SPEED, window) for own in pace]
     ticks_left, ticks_to_skip = np.zeros((2, len(robot)), np.int64)
-    weight, interrupts = np.ones(len(robot), np.float32), np.zeros(len(robot), bool)
+    interrupts = np.zeros(len(robot), bool)
+    # A frame weighs by the motion near it, so that a pause which was missed still cannot hold the robot.
+    near = np.concatenate([_greatest_ahead(np.pad(own, (window, 0)), 3 * window)[:-window] for own in pace])
+    weight = np.clip((near / _FULL_WEIGHT_PACE) ** 2, _LEAST_WEIGHT, 1).astype(np.float32)
     cue_size = _cue_size(scene, window)
     for offset, frames in zip([0, *starts], still, strict=True):
         onset, last = offset, offset + len(frames)
@@ -108,27 +118,51 @@ def find_pauses(robot: np.ndarray, scene: np.ndarray, episode: np.ndarray, fps: 
     return Pauses(ticks_left, ticks_to_skip, weight, interrupts)
 
 
-def _still_frames(episodes: list[np.ndarray], window: int) -> list[np.ndarray]:
+def _pace(episodes: list[np.ndarray], window: int) -> np.ndarray:
+    """Each frame's speed beyond tremor and drift, as a share of the mean. No column's unit matters."""
     travel = np.concatenate([_travel(joints, window) for joints in episodes])
     spread = np.concatenate([joints - joints.mean(axis=0) for joints in episodes]).std(axis=0)
-    # Tremor takes back half of its travel in the next window. Slow, steady motion takes back none.
-    taken_back = -2 * travel * np.roll(travel, -window, axis=0)
-    tremor = least = np.sqrt(taken_back.mean(axis=0).clip(min=0))
-    spread = np.where(spread > 1e-4 * spread.max(), spread, np.inf)
-    # Each joint counts in its own spread, unless that would magnify its tremor. The calm frames show the
-    # tremor, and which they are depends on the units, so the two are settled in turns.
+    varies = spread > rounding(np.abs(np.concatenate(episodes)).max(axis=0))
+    travel = travel[:, varies] / spread[varies]
+    tremor = _tremor(travel, window)
+    beyond = (np.abs(travel) - _TREMOR_DEVIATIONS * tremor).clip(min=0)
+    speed = np.linalg.norm(beyond / _unit(tremor), axis=1)
+    return speed / speed.mean() if speed.any() else np.ones_like(speed)
+
+
+def _tremor(travel: np.ndarray, window: int) -> np.ndarray:
+    """How far each joint travels when the hand means to keep still."""
+    squares = travel**2
+    soon, later = (travel * np.roll(travel, -ticks, axis=0) for ticks in (window, 2 * window))
+    # A joint that is put to work keeps its direction for a while, or moves in bursts as a gripper does.
+    keeps_on = soon.mean(axis=0) > _WORKING_PERSISTENCE * squares.mean(axis=0)
+    bursts = (squares**2).mean(axis=0) > _BURSTING_KURTOSIS * squares.mean(axis=0) ** 2
+    works = keeps_on | bursts | ~keeps_on.any()
+    # A shake takes back half of its travel in the next window. Slow, steady motion takes back none. The calm
+    # frames show it best, and which they are depends on the units, so the two are settled in turns.
+    shake = least = np.sqrt((-2 * soon.mean(axis=0)).clip(min=0))
     for _ in range(3):
-        speed = np.linalg.norm(travel / np.maximum(spread, _LEAST_UNIT_IN_TREMORS * tremor), axis=1)
-        unrest = np.maximum(speed, np.roll(speed, -window))
+        unrest = _greatest_ahead(np.linalg.norm((travel / _unit(shake))[:, works], axis=1), 2 * window)
         calm = unrest <= 2 * np.quantile(unrest, _CALMEST_SHARE)
-        tremor = np.maximum(least, np.sqrt(taken_back[calm].mean(axis=0).clip(min=0)))
-    unit = np.maximum(spread, _LEAST_UNIT_IN_TREMORS * tremor)
-    speed = np.linalg.norm((np.abs(travel) - _TREMOR_DEVIATIONS * tremor).clip(min=0) / unit, axis=1)
-    still = speed < _STILL_SHARE_OF_MEAN_SPEED * speed.mean()
-    return [
-        _without_blips(own, window)
-        for own in np.split(still, np.cumsum([len(e) for e in episodes[:-1]], dtype=int))
-    ]
+        shake = np.maximum(least, np.sqrt((-2 * soon[calm].mean(axis=0)).clip(min=0)))
+    # A drifting hand is never much calmer than it usually is at rest. Slow, careful work would pass for drift
+    # if more frames than the very calmest counted.
+    calm = unrest <= 2 * np.quantile(unrest, _RESTING_SHARE_OF_FRAMES)
+    calm_share = np.sqrt(squares[calm][:, keeps_on].mean(axis=0) / squares[:, keeps_on].mean(axis=0))
+    if not keeps_on.any() or np.median(calm_share) > _RESTING_PACE:
+        return shake
+    # The working joints do come to rest. What any joint travels then is drift, unless it keeps its direction.
+    drift = squares[calm].mean(axis=0) - later[calm].mean(axis=0).clip(min=0)
+    return np.maximum(shake, np.sqrt(drift.clip(min=0)))
+
+
+def _unit(tremor: np.ndarray) -> np.ndarray:
+    """Each joint counts in its own spread, unless that would magnify its tremor."""
+    return np.maximum(1, _LEAST_UNIT_IN_TREMORS * tremor)
+
+
+def _greatest_ahead(values: np.ndarray, ticks: int) -> np.ndarray:
+    return np.lib.stride_tricks.sliding_window_view(np.pad(values, (0, ticks)), ticks + 1).max(axis=1)
 
 
 def _travel(joints: np.ndarray, window: int) -> np.ndarray:
