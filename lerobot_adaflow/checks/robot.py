@@ -19,6 +19,17 @@ _RATE_TOLERANCE = 0.1
 # Past the delay, a new plan that follows the old one for longer than this corrects too late.
 SAFE_HORIZON_SECONDS = 0.4
 _USUAL_HORIZON = 10  # LeRobot's default
+# lerobot-policy-server runs this task on zeros at start-up, and discards the result.
+WARM_UP_TASK = "warmup"
+# What a policy that has no `action_margin` is told to use.
+USUAL_ACTION_MARGIN = 0.1
+# A joint has moved once it is this share of its margin away: a twentieth of its range.
+_MOVED_SHARE = 0.1
+# A camera may be slower than the control loop, so a frame counts as stuck only after this long.
+_STUCK_SECONDS, _LEAST_STUCK_TICKS = 0.3, 5
+BLACK_LEVEL = 0.04
+# Metres and millimetres are 1,000 times apart, and no scene is this much nearer or farther than usual.
+_WRONG_DEPTH_RATIO = 50
 
 
 def task_key(task: str) -> str:
@@ -88,18 +99,36 @@ class RangeWatch:
     """Warns once if a state is far outside the training data's.
 
     `least_size` is the smallest that the largest joint ever was. It catches radians that were meant to be
-    degrees, which all fall near zero and so may lie within every joint's range.
+    degrees, which all fall near zero and so may lie within every joint's range. A joint that is `idle` has no
+    scale of its own, so it borrows the widest joint's; so does every joint if that was not measured. The
+    columns in `unwatched` may hold anything.
     """
 
-    def __init__(self, key: str, names: list[str] | None, low: Any, high: Any, least_size: float) -> None:
+    def __init__(
+        self,
+        key: str,
+        names: list[str] | None,
+        low: Any,
+        high: Any,
+        least_size: float,
+        idle: list[bool] | None = None,
+        unwatched: Sequence[int] = (),
+    ) -> None:
         self.key, self.names = key, names
-        self.low, self.high = np.ravel(low), np.ravel(high)
+        self.low, self.high = np.ravel(low).astype(float), np.ravel(high).astype(float)
         span = self.high - self.low
         self._centre = self.low + span / 2
-        margin = np.maximum(_OWN_MARGIN * span, _WIDEST_MARGIN * span.max())
-        self._reach = span / 2 + margin if span.any() else np.inf
+        is_idle = np.ones(len(span), bool) if idle is None else np.array(idle)
+        margin = np.maximum(_OWN_MARGIN * span, _WIDEST_MARGIN * span.max() * is_idle)
+        margin[list(unwatched) if span.any() else ...] = np.inf
+        self._reach = span / 2 + margin
+        self._least_move = np.where(is_idle & ~is_idle.all(), np.inf, _MOVED_SHARE * margin)
         self._radians_below = min(math.pi, least_size / 3) if len(span) > 2 and least_size > math.tau else 0
         self._has_warned = False
+
+    def has_moved(self, before: np.ndarray, state: np.ndarray) -> bool:
+        is_comparable = before.shape == state.shape and state.shape[-1:] == self.low.shape
+        return is_comparable and bool((np.abs(state - before) > self._least_move).any())
 
     def __call__(self, state: np.ndarray) -> None:
         if self._has_warned or state.shape[-1:] != self.low.shape:
@@ -135,3 +164,105 @@ class BrightnessWatch:
                 f"'{self.key}' has float pixels up to {brightest:.0f}, and the policy takes 0 to 1. Divide "
                 "them by 255, or pass them as uint8."
             )
+
+
+class CameraWatch:
+    """Warns once of each fault: a black picture, a stuck one, floats up to 255, and depth in another unit.
+
+    `depth` is a depth camera's mean in training. Frames are (..., C, H, W), in NumPy or in torch. A few
+    pixels settle most calls, so a camera that works costs next to nothing.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        fps: float | None = None,
+        depth: float | None = None,
+        depth_unit: str | None = None,
+        may_be_black: bool = False,
+    ) -> None:
+        self.key, self._depth, self._unit, self._may_be_black = key, depth, depth_unit, may_be_black
+        self._patience = max(_LEAST_STUCK_TICKS, round(_STUCK_SECONDS * (fps or 30)))
+        self._brightness = BrightnessWatch(key)
+        self._told: set[str] = set()
+        self.reset()
+
+    def reset(self) -> None:
+        self._pixels = self._state = np.empty(0)
+        self._whole: Any = None
+        self._repeats = 0
+
+    def __call__(self, frames: Any, state: np.ndarray | None, joints: RangeWatch | None) -> None:
+        rows, columns = (max(1, side // 12) for side in frames.shape[-2:])
+        pixels = np.array(frames[..., ::rows, ::columns].tolist())
+        is_uint8 = "uint8" in str(frames.dtype)
+        black = 0 if self._depth else BLACK_LEVEL * (255 if is_uint8 else 1)
+        if pixels.max() <= black and float(frames.max()) <= black:
+            if not self._may_be_black:
+                self._tell("black", "is black. Check its cable, its cap and the light")
+            return
+        if self._depth:
+            self._check_unit(pixels[pixels > 0], self._depth)
+        elif not is_uint8:
+            self._brightness(frames)
+        if state is not None and joints and "stuck" not in self._told:
+            self._check_motion(frames, pixels, state, joints)
+
+    def _check_unit(self, depths: np.ndarray, usual: float) -> None:
+        now = float(np.median(depths)) if depths.size else usual
+        if max(now / usual, usual / now) > _WRONG_DEPTH_RATIO:
+            unit = {"m": "metres", "mm": "millimetres"}.get(self._unit or "", "the unit of its training data")
+            self._tell(
+                "unit",
+                f"has depths of about {now:.4g}, and had about {usual:.4g} in training. The policy takes "
+                f"{unit}: {'divide' if now > usual else 'multiply'} the frames by 1000",
+            )
+
+    def _check_motion(self, frames: Any, pixels: np.ndarray, state: np.ndarray, joints: RangeWatch) -> None:
+        if not np.array_equal(pixels, self._pixels):
+            self._pixels, self._whole = pixels, None
+        elif self._whole is None or self._whole.shape != frames.shape or not (self._whole == frames).all():
+            self._whole, self._state, self._repeats = frames * 1, state.copy(), 1  # drivers reuse buffers
+        else:
+            self._repeats += 1
+            if self._repeats >= self._patience and joints.has_moved(self._state, state):
+                self._tell("stuck", "repeats one frame while the arm moves. Check its cable and its driver")
+
+    def _tell(self, fault: str, message: str) -> None:
+        if fault not in self._told:
+            self._told.add(fault)
+            logger.warning(f"The camera '{self.key}' {message}.")
+
+
+class CommandWatch:
+    """The range that commands stay in: the demonstrated one, and a `margin` as a share of it.
+
+    It warns once when the policy asks for more. With no margin nothing is held back, and the warning says so.
+    """
+
+    def __init__(self, labels: list[str], low: Any, high: Any, span: Any, margin: float | None) -> None:
+        self._labels, self._low, self._high, self._margin = labels, low, high, margin
+        span, self._has_warned = np.array(span, float), False
+        # A joint that never moved is pinned, and the network's last digits there are not worth a warning.
+        self._moves = span > 0
+        slack = np.where(self._moves, USUAL_ACTION_MARGIN if margin is None else margin, 0) * span
+        self.least, self.most = low - slack, high + slack
+
+    def __call__(self, commands: np.ndarray) -> None:
+        rows = commands.reshape(-1, len(self._labels))
+        if self._has_warned or not (far := ((rows < self.least) | (rows > self.most)) & self._moves).any():
+            return
+        self._has_warned = True
+        row, j = np.argwhere(far)[0]
+        outcome = (
+            f"Nothing holds it back. To keep commands near that range, pass "
+            f"--policy.action_margin={USUAL_ACTION_MARGIN:g}."
+            if self._margin is None
+            else f"Commands are held within {self._margin:.0%} of that range. If the recordings stop while "
+            "the arm still moves, record until it rests. To allow more, raise --policy.action_margin, or set "
+            "it to null."
+        )
+        logger.warning(
+            f"The policy asks for {rows[row, j]:.4g} in {self._labels[j]}, which the demonstrations kept "
+            f"from {self._low[j]:.4g} to {self._high[j]:.4g}. {outcome}"
+        )

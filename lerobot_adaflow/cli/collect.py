@@ -1,6 +1,6 @@
 """Record scripted demonstrations as an ordinary LeRobot dataset.
 
-It takes lerobot-eval's --env.* flags. There are experts for --env.type=maze, posts, and ALOHA's
+It takes lerobot-eval's --env.* flags. There are experts for --env.type=maze, posts, metaworld, and ALOHA's
 transfer-cube, from state (aloha_state) or with a camera (aloha_camera, aloha).
 """
 
@@ -18,7 +18,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         dest="episodes",
         type=positive_integer,
         default=100,
-        help="default: %(default)s",
+        help="of each task; default: %(default)s",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
     parser.add_argument(
@@ -32,12 +32,20 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         default=Imperfections.tremor_time_s,
         help="the tremor's correlation time; 1 is a hand that drifts; default: %(default)s",
     )
+    parser.add_argument(
+        "--picture",
+        choices=("stock", "smooth", "plain"),
+        default="stock",
+        help="Meta-World's frames: LeRobot's own of 480 x 480, or quicker ones of 160 x 160",
+    )
     add_output_flag(parser)
     args, overrides = parse_with_overrides(parser, argv, "env")
     env = parse_env(parser, overrides["env"])
 
     repo_id = args.repo_id or f"local/{env.type}"
     imperfections = Imperfections(args.idle_start_s, args.hesitations, args.tremor, args.tremor_time_s)
-    failed = record_demonstrations(env, repo_id, args.output_dir, args.episodes, args.seed, imperfections)
-    print(f"Recorded {args.episodes} scripted episodes, and left out {failed} that failed.")
+    failed = record_demonstrations(
+        env, repo_id, args.output_dir, args.episodes, args.seed, imperfections, args.picture
+    )
+    print(f"Recorded {args.episodes} scripted episodes of each task, and left out {failed} that failed.")
     print(f"Train with: lerobot-train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ...")

@@ -20,7 +20,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     config = load_config(args.path, [*overrides["policy"], "--device=cpu"])
     # The export rounds the weights itself, and is checked against the exact ones.
     int8 = getattr(config, "inference_precision", None) == "int8"
-    config.inference_precision = "fp32"
+    config.inference_precision, config.use_onnx_runtime = "fp32", False
     loaded = load_adaflow(config)
     with new_directory(args.output_dir) as folder:
         whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, folder, int8)

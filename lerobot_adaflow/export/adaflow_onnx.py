@@ -1,23 +1,31 @@
 """Runs an exported AdaFlow policy with NumPy and ONNX Runtime alone. Each export holds a copy."""
 
 import json
+import os
 from collections import deque
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..checks.robot import CameraWatch, CommandWatch, RangeWatch, check_rate, missing_input, task_number
+
+# ONNX Runtime sends telemetry unless this is set before it starts.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
-from ..checks.robot import RangeWatch, check_rate, missing_input, task_number
-
-FORMAT_VERSION = 2
-MODEL, SETTINGS = "policy.onnx", "policy.json"
-_FORMAT_1: dict[str, Any] = {
+FORMAT_VERSION = 3
+MODEL, COMMANDS, SETTINGS = "policy.onnx", "commands.onnx", "policy.json"
+# What older formats lack.
+_ABSENT: dict[str, Any] = {
     "fps": None,
     "state_limits": None,
     "input_names": {},
     "noise_memory": 0,
     "resizes": False,
+    "action_limits": None,
+    "cameras": None,
+    "has_commands_model": False,
 }
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8, "tensor(int64)": np.int64}
 
@@ -38,18 +46,29 @@ class OnnxPolicy:
         self.settings = json.loads(Path(folder, SETTINGS).read_text(encoding="utf-8"))
         if self.settings["format_version"] > FORMAT_VERSION:
             raise ValueError(f"{folder} has a newer format. Run it with the adaflow_onnx.py that is in it.")
-        self.settings = _FORMAT_1 | self.settings
+        self.settings = _ABSENT | self.settings
         check_rate(self.settings["fps"], fps, "your loop", "Run it at the training rate.")
         limits = self.settings["state_limits"]
         self._range_watch = RangeWatch(**limits) if limits else None
+        limits = self.settings["action_limits"]
+        self._command_watch = CommandWatch(**limits) if limits else None
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
         options.log_severity_level = 3  # not the notes on constants that it drops
         self.session = onnxruntime.InferenceSession(Path(folder, MODEL), options, ["CPUExecutionProvider"])
+        self._commands = None
+        if self.settings["has_commands_model"]:
+            self._commands = onnxruntime.InferenceSession(
+                Path(folder, COMMANDS), options, ["CPUExecutionProvider"]
+            )
         blank = {i.name: np.zeros(_fixed(i.shape), _DTYPES[i.type]) for i in self.session.get_inputs()}
         self.session.run(None, blank)  # the first run is slow
         self._noise_shape = blank.pop("noise").shape
         self._blank_frame = {key: value[0] for key, value in blank.items() if key != "task"}
+        colour = {key: {} for key, frame in self._blank_frame.items() if frame.dtype == np.uint8}
+        self._cameras = {
+            key: CameraWatch(key, **own) for key, own in (self.settings["cameras"] or colour).items()
+        }
         self._random = np.random.default_rng(seed)
         self.reset()
 
@@ -62,36 +81,55 @@ class OnnxPolicy:
         )
         self._noise: np.ndarray | None = None
         self.last_plan: Plan | None = None
+        for camera in self._cameras.values():
+            camera.reset()
 
     def select_action(self, observation: dict[str, Any], noise: np.ndarray | None = None) -> np.ndarray:
         """The (A,) action for one raw frame of each feature.
 
-        Cameras are (H, W, C). A vector may be a dict from joint names to values, in any order.
+        Cameras are (H, W, C), and a grey one may be (H, W) or (H, W, 3) too. A vector may be a dict from
+        joint names to values, in any order.
         """
         frame = {key: self._checked(observation, key, blank) for key, blank in self._blank_frame.items()}
-        if self._range_watch:
-            self._range_watch(frame[self._range_watch.key])
+        state = frame[self._range_watch.key] if self._range_watch else None
+        for key, camera in self._cameras.items():
+            camera(frame[key].transpose(2, 0, 1), state, self._range_watch)
+        if self._range_watch and state is not None:
+            self._range_watch(state)
         self._frames.extend([frame] * (1 if self._frames else self.settings["n_obs_steps"]))
         if not self._queue:
-            chunk = self._plan(observation.get("task"), noise).actions[self.settings["action_lookahead"] :]
-            if (coeff := self.settings["temporal_ensemble_coeff"]) is not None:
-                self._chunks.append(chunk)
-                votes = [old[len(self._chunks) - 1 - order] for order, old in enumerate(self._chunks)]
-                weights = np.exp(-coeff * np.arange(len(votes)))
-                return (weights @ np.array(votes) / weights.sum()).astype(np.float32)
+            chunk, unbounded = (
+                rows[self.settings["action_lookahead"] :]
+                for rows in self._plan(observation.get("task"), noise)
+            )
+            if self.settings["temporal_ensemble_coeff"] is not None:
+                return self._ensembled(unbounded)
+            if self._command_watch:
+                self._command_watch(unbounded[: self.settings["n_action_steps"]])
             self._queue.extend(chunk[: self.settings["n_action_steps"]])
         return self._queue.popleft()
 
-    def _plan(self, task: str | None, noise: np.ndarray | None) -> Plan:
+    def _ensembled(self, chunk: np.ndarray) -> np.ndarray:
+        self._chunks.append(chunk)
+        votes = [old[len(self._chunks) - 1 - order] for order, old in enumerate(self._chunks)]
+        weights = np.exp(-self.settings["temporal_ensemble_coeff"] * np.arange(len(votes)))
+        mean = (weights @ np.array(votes) / weights.sum()).astype(np.float32)
+        if self._command_watch:
+            self._command_watch(mean)
+        return self._commands.run(None, {"unbounded": mean})[0] if self._commands else mean
+
+    def _plan(self, task: str | None, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The commands, and the same before they were bounded and put in the robot's columns."""
         inputs = {key: np.stack([frame[key] for frame in self._frames]) for key in self._blank_frame}
         inputs["noise"] = self._next_noise() if noise is None else noise
         if tasks := self.settings["tasks"]:
             inputs["task"] = np.array(task_number(task, tasks), np.int64)
-        actions, nfe, sigma = self.session.run(None, inputs)
-        if not np.isfinite(actions).all():
+        actions, nfe, sigma, *more = self.session.run(None, inputs)
+        unbounded = more[0] if more else actions  # older formats have no bound
+        if not (np.isfinite(unbounded).all() and np.isfinite(actions).all()):
             raise FloatingPointError("The policy computed a NaN or infinite action and withheld it.")
         self.last_plan = Plan(actions, int(nfe), float(sigma))
-        return self.last_plan
+        return actions, unbounded
 
     def _next_noise(self) -> np.ndarray:
         """Noise like the last plan's, so that this plan stays on the same branch."""
@@ -112,6 +150,9 @@ class OnnxPolicy:
                 )
             given = [given[name] for name in names]
         value = np.atleast_1d(given)
+        if blank.shape[2:] == (1,) and (value.ndim == 2 or value.shape[2:] in ((1,), (3,))):
+            value = np.atleast_3d(value)[..., :1]  # a grey video decodes as RGB
+            value = value / np.float32(255) if value.dtype == np.uint8 else value
         any_size = (
             self.settings["resizes"] and value.ndim == blank.ndim == 3 and value.shape[2] == blank.shape[2]
         )

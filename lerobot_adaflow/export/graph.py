@@ -11,11 +11,25 @@ from ..flow.solver import per_row
 from ..flow.steps import StepRule
 from ..networks import FlowModel
 from ..networks.encoder import TASK
-from ..processing.angles import UnwrapAngles, cut_open
+from ..processing.angles import UnwrapAngles, for_network, for_robot
+from ..processing.bounds import BoundActions
 from ..processing.pipelines import find_step
 
 NOISE = "noise"
-OUTPUTS = ("actions", "nfe", "sigma")
+# The last is the plan before it is bounded, in the network's columns: what the runner warns and averages by.
+OUTPUTS = ("actions", "nfe", "sigma", "unbounded")
+
+
+class Commands(nn.Module):
+    """What follows the unnormaliser: the bound, and the robot's own angles and rotations."""
+
+    def __init__(self, postprocessor: PolicyProcessorPipeline) -> None:
+        super().__init__()
+        self.bound, self.wrap = (find_step(postprocessor, kind) for kind in (BoundActions, UnwrapAngles))
+
+    def forward(self, unbounded: Tensor) -> Tensor:
+        actions = self.bound.bounded(unbounded) if self.bound else unbounded.clone()
+        return for_robot(actions, self.wrap.angles[ACTION]) if self.wrap else actions
 
 
 class WholePolicy(nn.Module):
@@ -34,6 +48,7 @@ class WholePolicy(nn.Module):
         self.angles = unwrap.angles if unwrap else {}
         self.normalizer = _only_step(preprocessor, NormalizerProcessorStep)
         self.unnormalizer = _only_step(postprocessor, UnnormalizerProcessorStep)
+        self.commands = Commands(postprocessor)
 
     def example_inputs(self) -> dict[str, Tensor]:
         """Random inputs, with vectors in the range of the training data."""
@@ -48,6 +63,7 @@ class WholePolicy(nn.Module):
             else:
                 normalised = 0.5 * torch.randn_like(blank[0, :1]) + 0.01 * torch.randn_like(blank[0])
                 raw = self.normalizer._normalize_observation({key: normalised}, inverse=True)[key]
+                raw = for_robot(raw, self.angles.get(key, []))
                 inputs[key] = raw.movedim(1, -1).contiguous() if key in config.image_features else raw
         return inputs | {NOISE: torch.randn(self.model.chunk_shape)}
 
@@ -59,10 +75,10 @@ class WholePolicy(nn.Module):
             batch[key] = frames.float() / 255 if frames.dtype == torch.uint8 else frames
         return batch
 
-    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, ...]:
         model, max_steps = self.model, self.rule.max_steps
         batch = self.as_lerobot_batch(inputs)
-        batch |= {key: cut_open(batch[key], joints) for key, joints in self.angles.items() if key in batch}
+        batch |= {key: for_network(batch[key], own) for key, own in self.angles.items() if key in batch}
         history = self.normalizer._normalize_observation(batch, inverse=False)
         if TASK in inputs:
             history[TASK] = inputs[TASK].view(1, 1)
@@ -83,17 +99,17 @@ class WholePolicy(nn.Module):
         z, _, nfe, sigma, _ = torch.while_loop(
             lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
         )
-        actions = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)
-        if self.angles:
-            actions = cut_open(actions, self.angles[ACTION], "low")
-        return actions[0], nfe[0], sigma[0]
+        plan = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)[0]
+        return self.commands(plan), nfe[0], sigma[0], plan
 
 
 def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:
     """The one step that changes values. A step that the export would leave out is an error."""
     harmless = ("RenameObservationsProcessorStep", "AddBatchDimensionProcessorStep", "DeviceProcessorStep")
     steps = [step for step in pipeline.steps if type(step).__name__ not in harmless]
-    steps = [step for step in steps if not isinstance(step, UnwrapAngles)]  # `forward` does their work
+    steps = [
+        step for step in steps if not isinstance(step, UnwrapAngles | BoundActions)
+    ]  # `forward` does their work
     if len(steps) != 1 or not isinstance(steps[0], kind):
         raise ValueError(
             f"Only AdaFlow's own processors can be exported, not {[type(s).__name__ for s in steps]}."

@@ -14,8 +14,10 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from ..checks import robot
 from ..flow.steps import ForkRule, noise_memory
 from ..networks.encoder import TASK
-from ..processing.angles import cut_open
-from ..processing.normalizer import state_limits
+from ..processing.angles import cut_open, for_network, joints_of
+from ..processing.normalizer import camera_facts, state_limits
+from ..processing.statistics import rotation_columns
+from ..runtime.engine import in_torch
 from ..runtime.products import TRANSLATIONS, use_products
 from . import adaflow_onnx
 from .graph import NOISE, OUTPUTS, WholePolicy
@@ -45,21 +47,27 @@ def export_policy(
     any_size = {key: {1: _ANY, 2: _ANY} for key in config.image_features if config.resize_shape}
     # Traced at a size that needs resizing, or the graph would leave the resize out.
     inputs |= {key: inputs[key].repeat(1, 2, 3, 1) for key in any_size}
-    program = torch.onnx.export(
+    _write_graph(
         whole,
-        (),
+        folder / adaflow_onnx.MODEL,
         kwargs={"inputs": inputs},
         input_names=list(inputs),
         output_names=list(OUTPUTS),
-        dynamo=True,
         dynamic_shapes={"inputs": {key: any_size.get(key) for key in inputs}} if any_size else None,
-        custom_translation_table=TRANSLATIONS,
-        verbose=False,
     )
-    assert program is not None
-    for node in program.model.graph.all_nodes():
-        node.metadata_props.clear()  # megabytes of stack traces, with the user's paths in them
-    program.save(folder / adaflow_onnx.MODEL, external_data=True)
+    bound, wrap = whole.commands.bound, whole.commands.wrap
+    changes_plans = (bound and bound.limits["margin"] is not None) or (wrap and wrap.angles[ACTION])
+    finishes_later = config.temporal_ensemble_coeff is not None and bool(changes_plans)
+    if finishes_later:
+        # Plans are averaged first: the mean of an angle's two ends, or of q and -q, is somewhere else.
+        row = {"unbounded": torch.randn(model.chunk_shape[1])}
+        _write_graph(
+            whole.commands,
+            folder / adaflow_onnx.COMMANDS,
+            kwargs=row,
+            input_names=list(row),
+            output_names=["action"],
+        )
     names = (
         "n_obs_steps",
         "n_action_steps",
@@ -73,7 +81,10 @@ def export_policy(
     }
     settings["tasks"] = config.tasks if config.is_multi_task else None
     settings["state_limits"] = limits = state_limits(config, whole.normalizer.stats or {})
-    for angle in whole.angles.get(OBS_STATE, []):  # the runner sees them still wrapped
+    settings["action_limits"] = bound and bound.limits
+    settings["has_commands_model"] = finishes_later
+    settings["cameras"] = camera_facts(config, whole.normalizer.stats or {})
+    for angle in joints_of(whole.angles.get(OBS_STATE, [])):  # the runner sees them still wrapped
         assert limits is not None
         limits["low"][angle["joint"]], limits["high"][angle["joint"]] = (
             angle["low"],
@@ -90,11 +101,24 @@ def export_policy(
     return whole
 
 
+def _write_graph(module: torch.nn.Module, file: Path, **options: Any) -> None:
+    program = torch.onnx.export(
+        module, (), dynamo=True, custom_translation_table=TRANSLATIONS, verbose=False, **options
+    )
+    assert program is not None
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # megabytes of stack traces, with the user's paths in them
+    program.save(file, external_data=True)
+
+
 def _standalone_runner() -> str:
     """The runner's source, with the checks that it shares with torch in place of their import."""
     checks = inspect.getsource(robot).split('"""', 2)[2]
     return re.sub(
-        r"^from \.\.checks\.robot import .*$", lambda _: checks, inspect.getsource(adaflow_onnx), flags=re.M
+        r"^from \.\.checks\.robot import (\([^)]*\)|.*)$",
+        lambda _: checks,
+        inspect.getsource(adaflow_onnx),
+        flags=re.M,
     )
 
 
@@ -113,17 +137,12 @@ def check_parity(
         batch = whole.as_lerobot_batch(inputs)
         if TASK in inputs:
             batch[TASK] = [policy.config.tasks[inputs[TASK]]]
-        batch[ACTION] = torch.zeros(1, *inputs[NOISE].shape)  # as in a dataset: random states draw no warning
-        expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
-        actions, nfe, _ = session.run(None, {key: value.numpy() for key, value in inputs.items()})
-        # Compared as raw actions, or rounding would be blown up by a still joint's tiny unit.
-        to_raw = whole.unnormalizer._normalize_action
-        raw, unit = to_raw(expected.actions[0], True), to_raw(torch.ones_like(expected.actions[0]), True)
-        unit = (unit - to_raw(torch.zeros_like(unit), True)).clamp(min=1e-2 * raw.abs() + 1e-12)
-        half_turns = [angle | {"low": -angle["turn"] / 2} for angle in whole.angles.get(ACTION, [])]
-        errors.append(
-            float((cut_open(torch.from_numpy(actions) - raw, half_turns, "low") / unit).abs().max())
-        )
+        # As in a dataset: random states draw no warning.
+        batch[ACTION] = torch.zeros(1, 1, *policy.config.action_feature.shape)
+        with in_torch(policy.model):
+            expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
+        actions, nfe, _, unbounded = session.run(None, {key: value.numpy() for key, value in inputs.items()})
+        errors.append(_distance(whole, expected.actions[0], *map(torch.from_numpy, (actions, unbounded))))
         counts.append(int(nfe))
         same_steps = nfe == expected.nfe.item()
         if int8 and not same_steps:
@@ -139,3 +158,19 @@ def check_parity(
             "In int8 the solver mostly takes other steps, so nothing was written. Export it in fp32."
         )
     return max(errors), counts
+
+
+def _distance(
+    whole: WholePolicy, expected: torch.Tensor, actions: torch.Tensor, unbounded: torch.Tensor
+) -> float:
+    """In normalised units, of the plan and of the commands that the graph makes of it."""
+    # Compared as raw actions, or rounding would be blown up by a still joint's tiny unit.
+    to_raw = whole.unnormalizer._normalize_action
+    raw, unit = to_raw(expected, True), to_raw(torch.ones_like(expected), True)
+    unit = (unit - to_raw(torch.zeros_like(unit), True)).clamp(min=1e-2 * raw.abs() + 1e-12)
+    angles = whole.angles.get(ACTION, [])
+    unit[:, rotation_columns(whole.model.config, ACTION)] = 1
+    # In the network's columns, where the two ends of an angle, and q and -q, are the same.
+    apart = for_network(actions, angles) - for_network(whole.commands(unbounded), angles)
+    apart = cut_open(apart, [angle | {"low": -angle["turn"] / 2} for angle in joints_of(angles)], "low")
+    return float((torch.maximum((unbounded - raw).abs(), apart.abs()) / unit).max())

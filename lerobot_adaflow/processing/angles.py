@@ -118,7 +118,7 @@ class UnwrapAngles(ProcessorStep):
         for rotation in rotations_of(self.angles[key]):
             if value.shape[-1:] != (rotation["width"],):
                 raise ValueError(
-                    f"'{key}' has shape {tuple(value.shape)}, and the policy takes {rotation['width']} numbers."
+                    f"'{key}' has shape {tuple(value.shape)}, and the policy takes ({rotation['width']},)."
                 )
         return value
 

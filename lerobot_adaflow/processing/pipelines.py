@@ -8,6 +8,7 @@ from lerobot.processor.factory import load_pretrained_policy_processors
 
 from ..configuration_adaflow import AdaFlowConfig
 from .angles import UnwrapAngles, WrapAngles
+from .bounds import BoundActions, action_limits
 from .normalizer import WatchfulNormalizer
 
 
@@ -31,13 +32,24 @@ def load_processors(
 def finish(
     config: AdaFlowConfig, before: PolicyProcessorPipeline, after: PolicyProcessorPipeline
 ) -> tuple[PolicyProcessorPipeline, PolicyProcessorPipeline]:
-    """Make the normaliser watchful, and unwrap angles around it."""
-    angles = None if find_step(before, UnwrapAngles) else config.units.angles
+    """Make the normaliser watchful, unwrap angles and rotations around it, and bound the commands."""
+    unwrap = find_step(before, UnwrapAngles)
+    angles = None if unwrap else config.units.angles
+    if config.rotations and not (unwrap or angles):
+        raise ValueError(
+            "rotations are fitted to a dataset. Build the policy with its metadata, as make_policy(config, "
+            "ds_meta=dataset.meta) does, and then its processors."
+        )
+    bound = None
+    if stock := find_step(after, UnnormalizerProcessorStep):
+        # The saved one is made anew, since a flag may change the margin and fine-tuning the range.
+        _replace(after, find_step(after, BoundActions), [])
+        limits = action_limits(config, stock.stats or {}, unwrap.angles if unwrap else angles or {})
+        bound = BoundActions(limits) if limits else None
+        _replace(after, stock, [stock, *filter(None, (bound, angles and WrapAngles(angles)))])
     if stock := find_step(before, NormalizerProcessorStep):
         ours = [UnwrapAngles(angles)] if angles else []
-        _replace(before, stock, [*ours, WatchfulNormalizer.replacing(stock, config)])
-    if angles and (stock := find_step(after, UnnormalizerProcessorStep)):
-        _replace(after, stock, [stock, WrapAngles(angles)])
+        _replace(before, stock, [*ours, WatchfulNormalizer.replacing(stock, config, bound)])
     return before, after
 
 

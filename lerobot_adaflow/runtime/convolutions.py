@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 Convolution = nn.Conv1d | nn.ConvTranspose1d
 Sizes = tuple[int, ...]
+# Smaller layers gain nothing, and they are the ones that touch the actions.
+_LEAST_WEIGHTS = 1 << 14
 
 
 class ProductConvolution(nn.Module):
@@ -49,14 +51,20 @@ def overlap_add(
     return out.squeeze(2) if bias is None else out.squeeze(2) + bias[:, None]
 
 
-def replace_convolutions(
-    model: nn.Module, make_product: Callable[[Tensor], nn.Module], least_weights: int
-) -> int:
+def large_convolutions(model: nn.Module) -> list[str]:
+    """The names of the layers that are worth a product. They are all that int8 rounds."""
+    return [
+        name
+        for name, layer in model.named_modules()
+        if isinstance(layer, Convolution) and layer.weight.numel() >= _LEAST_WEIGHTS
+    ]
+
+
+def replace_convolutions(model: nn.Module, make_product: Callable[[Tensor], nn.Module]) -> int:
     """Replace the large convolutions one at a time, so that their weights are freed. Returns how many."""
-    replaced = 0
-    for name in [name for name, _ in model.named_modules()]:
+    names = large_convolutions(model)
+    for name in names:
         layer = model.get_submodule(name)
-        if isinstance(layer, Convolution) and layer.weight.numel() >= least_weights:
-            model.set_submodule(name, ProductConvolution(layer, make_product))
-            replaced += 1
-    return replaced
+        assert isinstance(layer, Convolution)
+        model.set_submodule(name, ProductConvolution(layer, make_product))
+    return len(names)

@@ -2,7 +2,8 @@
 
 import ctypes
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ..networks import FlowModel
+from .convolutions import large_convolutions
 
 logger = logging.getLogger(__name__)
 
 # Below this size, seconds of conversion at each start buy only a few milliseconds a plan.
 _LEAST_WEIGHTS = 20_000_000
+_SAMPLED_WEIGHTS = 32  # of each tensor
 _SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 
 
@@ -61,9 +64,13 @@ def start_engine(model: FlowModel) -> None:
         )
     if int8 and model.encoder.resnets():
         logger.info("A ResNet stays in fp32, which ONNX Runtime runs as fast as int8.")
+    if int8 and config.backbone == "unet" and not has_int8_layers(model):
+        logger.warning("This U-Net has no layer large enough for int8, so it runs in fp32.")
     may_choose = config.use_onnx_runtime is None and is_cpu and not config.compile_model
     stop_engine(model)
-    is_large = any(sum(p.numel() for p in module.parameters()) >= _LEAST_WEIGHTS for module in networks)
+    is_large = any(
+        sum(tensor.numel() for tensor in _tensors(module)) >= _LEAST_WEIGHTS for module in networks
+    )
     if not networks or not (is_required or (may_choose and is_large)):
         return
     logger.info("Converting the policy for ONNX Runtime, in %s.", config.inference_precision)
@@ -80,6 +87,22 @@ def start_engine(model: FlowModel) -> None:
 def stop_engine(model: FlowModel) -> None:
     for module in model.large_networks():
         module.__dict__.pop("shortcut", None)
+
+
+@contextmanager
+def in_torch(model: FlowModel) -> Iterator[None]:
+    """Set the engine aside for a while."""
+    shortcuts = {module: module.__dict__.pop("shortcut", None) for module in model.large_networks()}
+    try:
+        yield
+    finally:
+        for module, shortcut in shortcuts.items():
+            if shortcut:
+                module.__dict__["shortcut"] = shortcut
+
+
+def has_int8_layers(model: FlowModel) -> bool:
+    return bool(large_convolutions(model.backbone))
 
 
 @torch.no_grad()
@@ -103,7 +126,23 @@ def _openmp_pause() -> Callable[[int], int] | None:
         return None
 
 
-def _weights_stamp(module: nn.Module) -> list[tuple[int, int]]:
-    """It changes when a weight is loaded, averaged or moved."""
-    tensors = (*module.parameters(), *module.buffers())
-    return [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
+def _tensors(module: nn.Module) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
+def _weights_stamp(module: nn.Module) -> tuple[list[tuple[int, int]], list[float]]:
+    """It changes when a weight is loaded, averaged or moved.
+
+    Torch does not count a write through `.data` or under `inference_mode`, so it also holds values from
+    across each tensor. Reading them all would take as long as the plan.
+    """
+    tensors = [tensor.detach() for tensor in _tensors(module) if tensor.numel()]
+    marks = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
+    return marks, torch.cat([_sample(tensor) for tensor in tensors]).tolist()
+
+
+def _sample(tensor: Tensor) -> Tensor:
+    """A view, whatever the order of its memory. An odd step visits every tap and channel in turn."""
+    last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    step = last // _SAMPLED_WEIGHTS | 1
+    return tensor.as_strided((last // step + 1,), (step,))

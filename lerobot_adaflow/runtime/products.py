@@ -9,8 +9,6 @@ from torch import Tensor, nn
 
 from .convolutions import replace_convolutions
 
-# Smaller layers gain nothing, and they are the ones that touch the actions.
-_LEAST_WEIGHTS = 1 << 14
 # x86 sums pairs of products in 16 bits, which full 8-bit weights could overflow.
 _LARGEST_WEIGHT = 63
 _INPUTS = {"A": "tensor(float)", "B": "tensor(int8)", "b_scale": "tensor(float)"}
@@ -18,7 +16,7 @@ _INPUTS = {"A": "tensor(float)", "B": "tensor(int8)", "b_scale": "tensor(float)"
 
 def use_products(module: nn.Module, int8: bool) -> int:
     """Returns how many layers it replaced."""
-    return replace_convolutions(module, _Int8Product if int8 else _Product, _LEAST_WEIGHTS)
+    return replace_convolutions(module, _Int8Product if int8 else _Product)
 
 
 class _Product(nn.Module):

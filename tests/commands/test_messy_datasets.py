@@ -134,7 +134,8 @@ def test_a_still_joint_that_moves_a_little_changes_little(tmp_path, mode):
 def test_rare_motion_is_neither_clipped_nor_blown_up(tmp_path, mode):
     joints = vector(lambda step: [step, np.sin(step), 80 * (step == 150)])
     root = record(tmp_path / "data", {STATE: joints, "action": joints}, lengths=(200,))
-    loaded = fit(root, f"--policy.normalization_mapping={{STATE: {mode}, ACTION: {mode}}}")
+    mapping = f"--policy.normalization_mapping={{STATE: {mode}, ACTION: {mode}}}"
+    loaded = fit(root, mapping, "--policy.action_margin=null")
     rare = torch.tensor([[250.0, 0, 80]])
     normalised = loaded.preprocessor({STATE: rare, "action": rare})["action"]
     assert 1 < normalised.abs().max() < 25

@@ -1,0 +1,74 @@
+"""Keeps commands near the demonstrated range. Offsets from the state could otherwise add up without end."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from lerobot.processor import ProcessorStep, ProcessorStepRegistry, TransitionKey
+from lerobot.utils.constants import ACTION
+from torch import Tensor
+
+from ..checks.robot import USUAL_ACTION_MARGIN, CommandWatch, joint_label
+from ..checks.rotations import source_columns
+from ..configuration_adaflow import AdaFlowConfig
+from .angles import Angles, joints_of
+from .statistics import LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
+
+_ENDLESS = 1e30  # JSON has no infinity
+
+
+def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[str, Any] | None:
+    """The arguments of a `CommandWatch`, as plain data: in the network's columns and the robot's units."""
+    if not {"min", "max"} <= stats.get(ACTION, {}).keys():
+        return None
+    # As a checkpoint stores them, so that the limits are the same before and after saving.
+    low, high = (np.float32(edge).astype(float) for edge in seen_range(stats[ACTION], config.action_feature))
+    span = np.where(high - low > 2 * rounding(np.abs(low)), high - low, 0)
+    forms = rotation_columns(config, ACTION)
+    span[forms] = span[forms].clip(min=2 * LEAST_ROTATION_UNIT / USUAL_ACTION_MARGIN)
+    for angle in joints_of(angles.get(ACTION, [])):
+        if (1 + 2 * USUAL_ACTION_MARGIN) * span[angle["joint"]] >= angle["turn"]:  # it turns right round
+            low[angle["joint"]], high[angle["joint"]] = -_ENDLESS, _ENDLESS
+    sources = source_columns((config.rotations or {}).get(ACTION), config.action_feature.shape[0])
+    labels = [
+        "the matrix of the rotation that holds " * (column in forms)
+        + joint_label(config.action_names, source)
+        for column, source in enumerate(sources)
+    ]
+    margin = None if config.action_margin is None else min(config.action_margin, _ENDLESS)
+    return {
+        "labels": labels,
+        "low": low.tolist(),
+        "high": high.tolist(),
+        "span": span.tolist(),
+        "margin": margin,
+    }
+
+
+@ProcessorStepRegistry.register("adaflow_bound_actions")
+@dataclass
+class BoundActions(ProcessorStep):
+    limits: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._watch = CommandWatch(**self.limits)
+        self.is_warming_up = False  # the normaliser tells, since it sees the task
+
+    def __call__(self, transition: Any) -> Any:
+        actions = transition[TransitionKey.ACTION]
+        if not self.is_warming_up:
+            self._watch(actions.detach().float().cpu().numpy())
+        return {**transition, TransitionKey.ACTION: self.bounded(actions)}
+
+    def bounded(self, actions: Tensor) -> Tensor:
+        if self.limits["margin"] is None:
+            return actions
+        return actions.clamp(
+            *(actions.new_tensor(edge.tolist()) for edge in (self._watch.least, self._watch.most))
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        return {"limits": self.limits}
+
+    def transform_features(self, features: Any) -> Any:
+        return features
