@@ -240,12 +240,14 @@ class CommandWatch:
     It warns once when the policy asks for more. With no margin nothing is held back, and the warning says so.
     """
 
-    def __init__(self, labels: list[str], low: Any, high: Any, span: Any, margin: float | None) -> None:
+    def __init__(
+        self, labels: list[str], low: Any, high: Any, span: Any, margin: float | None, idle: Any
+    ) -> None:
         self._labels, self._low, self._high, self._margin = labels, low, high, margin
         span, self._has_warned = np.array(span, float), False
-        # A joint that never moved is pinned, and the network's last digits there are not worth a warning.
-        self._moves = span > 0
-        slack = np.where(self._moves, USUAL_ACTION_MARGIN if margin is None else margin, 0) * span
+        # An idle joint's range is an accident of the recording, so holding it there is not worth a warning.
+        self._moves = (span > 0) & ~np.array(idle)
+        slack = (USUAL_ACTION_MARGIN if margin is None else margin) * span
         self.least, self.most = low - slack, high + slack
 
     def __call__(self, commands: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from ..checks.robot import USUAL_ACTION_MARGIN, CommandWatch, joint_label
 from ..checks.rotations import source_columns
 from ..configuration_adaflow import AdaFlowConfig
 from .angles import Angles, joints_of
-from .statistics import LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
+from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
 
 _ENDLESS = 1e30  # JSON has no infinity
 
@@ -42,6 +42,7 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
         "high": high.tolist(),
         "span": span.tolist(),
         "margin": margin,
+        "idle": (np.ravel(stats[ACTION].get(IDLE, np.zeros(len(low)))) > 0).tolist(),
     }
 
 
