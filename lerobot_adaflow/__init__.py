@@ -4,7 +4,10 @@ LeRobot imports it at the start of every command, so what is slow to import wait
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime reads it when it starts
 
 from . import data, envs  # noqa: F401
 from .configuration_adaflow import AdaFlowConfig

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,13 +9,14 @@ from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature, PreTr
 from lerobot.utils.constants import ACTION, OBS_STATE
 
 from .checks import features as feature_checks
-from .settings import command_line, lazy_types
-from .settings.derived import LONGEST_DERIVED_CHUNK, gets_keypoint_encoder
+from .checks.rotations import check_rotations, source_columns, widened
+from .legacy.formats import CHECKPOINT_FORMAT_VERSION, translate
+from .settings import caller, lazy_types
+from .settings.cameras import needs_image_history
 from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
-from .settings.formats import CHECKPOINT_FORMAT_VERSION, apply_format
-from .settings.given import RemembersGivenFields
+from .settings.given import adopt, adopt_defaults, asked_of, open_field
 from .settings.limits import check_limits
-from .settings.optimizer import DEFAULT_LR, derive_optimizer
+from .settings.rules import DEFAULT_LR, LONGEST_DERIVED_CHUNK, for_run, without_data
 
 if TYPE_CHECKING:
     from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
@@ -30,39 +30,43 @@ class Units(NamedTuple):
 
     stats: dict[str, dict[str, Any]] | None = None
     angles: dict[str, list[dict[str, Any]]] | None = None
+    dataset_stats: dict[str, dict[str, Any]] | None = None  # the dataset's own, to tell a caller's from them
 
 
 @PreTrainedConfig.register_subclass("adaflow")
 @dataclass
-class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
-    """A rectified-flow policy that sizes its solver steps from its own predicted variance."""
+class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
+    """A rectified-flow policy that sizes its solver steps from its own predicted variance.
+
+    An `open_field` keeps its default until a dataset is met, and is then derived unless the user set it.
+    """
 
     tags: list[str] | None = None
 
     # Inputs and outputs.
     n_obs_steps: int = 2
-    chunk_size: int = 16
-    n_action_steps: int = 4
-    action_lookahead: int = 0
+    chunk_size: int = open_field(16)
+    n_action_steps: int = open_field(4)
+    action_lookahead: int = open_field(0)
     temporal_ensemble_coeff: float | None = None
-    normalization_mapping: dict[str, NormalizationMode] = field(
-        default_factory=lambda: {
+    normalization_mapping: dict[str, NormalizationMode] = open_field(
+        {
             "VISUAL": NormalizationMode.MEAN_STD,
             "STATE": NormalizationMode.MIN_MAX,
             "ENV": NormalizationMode.MIN_MAX,
             "ACTION": NormalizationMode.MIN_MAX,
         }
     )
-    use_relative_actions: bool | None = None
+    use_relative_actions: bool | None = open_field(None)
     relative_exclude_joints: list[str] = field(default_factory=list)
-    whiten_observations: bool = True
-    tasks: list[str] | None = None
+    whiten_observations: bool = open_field(True)
+    tasks: list[str] | None = open_field(None)
     action_names: list[str] | None = None
 
     # Solver.
-    solver: str = "fork"
+    solver: str = open_field("fork")
     eta: float | None = None
-    target_nfe: float = 1.2
+    target_nfe: float = open_field(1.2)
     num_inference_steps: int | None = _DEFAULT_STEPS
 
     # Deployment.
@@ -72,59 +76,59 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     # Velocity network.
     backbone: str = "mlp"
-    mlp_dim: int = 192
-    mlp_blocks: int = 3
-    dropout: float = 0.1
-    down_dims: tuple[int, ...] = (512, 1024, 2048)
-    kernel_size: int = 5
-    n_groups: int = 8
-    diffusion_step_embed_dim: int = 128
-    use_film_scale_modulation: bool = True
+    mlp_dim: int = open_field(192)
+    mlp_blocks: int = open_field(3)
+    dropout: float = open_field(0.1)
+    down_dims: tuple[int, ...] = open_field((512, 1024, 2048))
+    kernel_size: int = open_field(5)
+    n_groups: int = open_field(8)
+    diffusion_step_embed_dim: int = open_field(128)
+    use_film_scale_modulation: bool = open_field(True)
 
     # Cameras.
-    vision_backbone: str = "resnet18"
+    vision_backbone: str = open_field("resnet18")
     pretrained_backbone_weights: str | None = "ResNet18_Weights.IMAGENET1K_V1"
-    use_image_history: bool = True
+    use_image_history: bool = open_field(True)
     use_group_norm: bool = False
-    resize_shape: tuple[int, int] | None = None
-    max_image_size: int | None = 256
-    crop_ratio: float = 1.0
+    resize_shape: tuple[int, int] | None = open_field(None)
+    max_image_size: int | None = open_field(256)
+    crop_ratio: float = open_field(1.0)
     crop_shape: tuple[int, int] | None = None
     crop_is_random: bool = True
-    spatial_softmax_num_keypoints: int = 32
+    spatial_softmax_num_keypoints: int = open_field(32)
 
     # Training.
     training_stage: str = "joint"
     diffusion_path: str | None = None
     huber_delta: float | None = 0.05
     last_step_weight: float = 0.2
-    observation_noise: float = 0.002
-    state_shift: float = 0.016
-    scene_shift: float = 0.0
+    observation_noise: float = open_field(0.002)
+    state_shift: float = open_field(0.016)
+    scene_shift: float = open_field(0.0)
     one_step_share: float = 0.5
-    noise_draws: int = 1
+    noise_draws: int = open_field(1)
     drop_n_last_frames: int = 0
-    optimizer_lr: float | None = None
-    optimizer_lr_backbone: float = 1e-4
-    optimizer_betas: tuple[float, float] = (0.9, 0.99)
-    optimizer_weight_decay: float = 0.05
+    optimizer_lr: float | None = open_field(None)
+    optimizer_lr_backbone: float = open_field(1e-4)
+    optimizer_betas: tuple[float, float] = open_field((0.9, 0.99))
+    optimizer_weight_decay: float = open_field(0.05)
     scheduler_name: str = "cosine"
     scheduler_warmup_steps: int = 200
 
-    format_version: int = CHECKPOINT_FORMAT_VERSION
+    format_version: int = open_field(CHECKPOINT_FORMAT_VERSION)
 
     _: KW_ONLY
-    fork_threshold: float = 0.2
-    skip_pauses: bool = True
+    fork_threshold: float = open_field(0.2)
+    skip_pauses: bool = open_field(True)
     angle_joints: list[str] = field(default_factory=list)
     exclude_inputs: list[str] = field(default_factory=list)
-    use_keypoint_encoder: bool = False
+    use_keypoint_encoder: bool = open_field(False)
     use_onnx_runtime: bool | None = None
-    action_margin: float | None = None
-    rotations: dict[str, list[list[int]]] | None = None
-    history_dropout: float = 0.0
-    foresight_weight: float = 0.0
-    vision_architecture: str | None = None
+    action_margin: float | None = open_field(None)
+    rotations: dict[str, list[list[int]]] | None = open_field(None)
+    history_dropout: float = open_field(0.0)
+    foresight_weight: float = open_field(0.0)
+    vision_architecture: str | None = open_field(None)
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True
@@ -135,97 +139,44 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
     optimizer_eps: float = 1e-8
 
     # What it was trained on. LeRobot orders a robot's joints by `action_feature_names`.
-    fps: float | None = None
-    depth_unit: str | None = None
+    fps: float | None = open_field(None)
+    depth_unit: str | None = open_field(None)
     action_feature_names: list[str] | None = None
     input_names: dict[str, list[str]] = field(default_factory=dict)
+    depth_cameras: list[str] = field(default_factory=list)
+    left_out_tasks: list[str] = field(default_factory=list)
+
+    # Each field that the user left open, with the value that it got.
+    derived: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._is_built = True
-        apply_format(self)
-        adopt_diffusion_flags(self)
+        left = adopt_defaults(self)
+        adopt_diffusion_flags(self, is_stored="format_version" not in left)
         self.num_inference_steps = self.max_steps
         self.action_feature_names = self.action_names = self.action_names or self.action_feature_names
-        if self.is_given("target_nfe") or self.eta is not None:  # both belong to the paper's rule
-            self.fill(solver="adaptive")
-        if not self.is_given("chunk_size") and not self.output_features:
-            # Room for the actions that the user wants run. It stays open to be derived.
-            self.__dict__["chunk_size"] = max(self.chunk_size, self.n_action_steps + self.action_lookahead)
-        if not self.is_given("n_action_steps"):
-            self.__dict__["n_action_steps"] = max(1, min(self.n_action_steps, self.chunk_size))
+        roomy = without_data(asked_of(self))
+        adopt(self, {name: roomy.values[name] for name in sorted(left & roomy.open)})
+        translate(self)
         if PACKAGE_NAME not in (self.tags or []):  # LeRobot writes the Hub's card, and only tags reach it
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
         self.units = Units()
-        self.has_asked_for_long_window = False
-        self.derived_from_run: dict[str, Any] = {}  # settled before `lerobot-train` has a log
-        self._trained_action = self.action_feature
-
-    def set_dataset_feature_metadata(self, features: dict[str, dict[str, Any]]) -> None:
-        """LeRobot calls this with the training dataset's features, before it builds the policy."""
-        inputs: dict[str, PolicyFeature] = getattr(self, "input_features", {})
-        self.input_features = {key: f for key, f in inputs.items() if key not in self.exclude_inputs}
-        if self.pretrained_path is None:
-            if unknown := [key for key in self.exclude_inputs if key not in features]:
-                raise ValueError(f"exclude_inputs has {unknown}. The dataset's inputs are {list(inputs)}.")
-            feature_checks.check_feature_names(
-                {k: f for k, f in features.items() if k not in self.exclude_inputs}
-            )
-            feature_checks.check_input_types(features, list(self.vector_features))
-        else:
-            for key, trained in ({ACTION: self._trained_action} | self.vector_features).items():
-                width = trained and math.prod(trained.shape)
-                feature_checks.check_same_joints(key, self.joint_names(key), width, features)
-            feature_checks.check_same_inputs(list(self.input_features), self.exclude_inputs, features)
-
-        self.action_feature_names = self.action_names = (
-            feature_checks.joint_names(features, ACTION) or self.action_names
-        )
-        named = {key: feature_checks.joint_names(features, key) for key in self.vector_features}
-        self.input_names = self.input_names | {key: names for key, names in named.items() if names}
-        state_names = self.input_names.get(OBS_STATE)
-        if (
-            self.pretrained_path is None
-            and self.action_names
-            and state_names not in (None, self.action_names)
-        ):
-            if self.use_relative_actions:
-                raise ValueError(
-                    f"use_relative_actions needs the same joints in the same order, but observation.state "
-                    f"has {state_names} and action has {self.action_names}. Set "
-                    "--policy.use_relative_actions=false, or correct the names in meta/info.json."
-                )
-            self.use_relative_actions = False
 
     def joint_names(self, key: str) -> list[str] | None:
-        if key == OBS_STATE and key not in self.input_names and self.format_version < 2:
-            return self.action_names if self.use_relative_actions else None  # then they were the same
         return self.action_names if key == ACTION else self.input_names.get(key)
 
     def validate_features(self) -> None:
         """Check the features, and settle `use_relative_actions` if it was left open."""
-        action = self.action_feature
-        if action is None or len(action.shape) != 1:
-            raise ValueError(
-                f"AdaFlow needs a vector output feature named 'action', got {self.output_features}."
-            )
-        if not self.vector_features and not self.image_features:
-            raise ValueError(
-                "AdaFlow needs an input feature: observation.state, observation.environment_state or a "
-                f"camera (observation.images.*). Got {list(self.input_features or {})}."
-            )
+        feature_checks.check_policy_features(self)
+        vectors = {key: f for key, f in self.input_features.items() if key not in self.image_features}
+        check_rotations(self.rotations, vectors | self.output_features)
         if self.scene_shift and self.image_features:
             raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
-        sizes = {feature.shape for feature in self.image_features.values()}
-        if not self.use_separate_rgb_encoder_per_camera and len(sizes) > 1:
-            raise ValueError(
-                f"Cameras of different shapes, {sizes}, need use_separate_rgb_encoder_per_camera=true."
-            )
-        state = self.robot_state_feature
+        state, action = self.vector_features.get(OBS_STATE), self.network_action
         state_matches = state is not None and tuple(state.shape) == tuple(action.shape)
         if self.use_relative_actions is None:
-            self.use_relative_actions = state_matches
+            adopt(self, {"use_relative_actions": state_matches})
         if self.use_relative_actions and not state_matches:
             raise ValueError(
                 f"use_relative_actions needs an observation.state shaped like the action, {action.shape}; "
@@ -234,12 +185,18 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     @property
     def relative_joints(self) -> list[bool]:
-        """For each joint of the action, whether it is predicted as an offset."""
+        """For each of the network's action columns, whether it is predicted as an offset."""
         names = self.action_names or [str(number) for number in range(self.action_feature.shape[0])]
         excluded = feature_checks.matching_joints(
             "relative_exclude_joints", self.relative_exclude_joints, names
         )
-        return [not is_excluded for is_excluded in excluded]
+        columns = source_columns((self.rotations or {}).get(ACTION), len(names))
+        return [not excluded[column] for column in columns]
+
+    @property
+    def network_action(self) -> PolicyFeature:
+        """The action as the network sees it, which is wider if it holds a rotation."""
+        return widened(self.action_feature, (self.rotations or {}).get(ACTION))
 
     @property
     def max_steps(self) -> int:
@@ -252,10 +209,10 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     @property
     def vector_features(self) -> dict[str, PolicyFeature]:
-        """The low-dimensional inputs: robot state first, then environment state."""
+        """The low-dimensional inputs as the network sees them: robot state first, then environment state."""
         features = self.input_features or {}
         return {
-            key: feature
+            key: widened(feature, (self.rotations or {}).get(key))
             for kind in (FeatureType.STATE, FeatureType.ENV)
             for key, feature in features.items()
             if feature.type is kind
@@ -264,18 +221,18 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
     def get_optimizer_preset(self) -> AdamWConfig:
         from lerobot.optim import AdamWConfig
 
-        # The one call that `lerobot-train` makes to a policy's config before it opens the dataset.
-        if dataset := command_line.training_dataset():
-            from .checks.files import check_dataset_files
+        asked = asked_of(self, caller.policy_flags(self))
+        if (cfg := caller.training(self)) is not None:
+            from .checks.files import check_training_files
 
-            check_dataset_files(*dataset)
-        if run := command_line.training_run():
-            self.derived_from_run |= derive_optimizer(self, run)
+            check_training_files(cfg.dataset)  # LeRobot makes no other call before it opens the dataset
+        is_new_run = cfg is not None and self.pretrained_path is None
+        own = for_run(caller.run(self), asked) if is_new_run else self
         return AdamWConfig(
-            lr=DEFAULT_LR[self.backbone] if self.optimizer_lr is None else self.optimizer_lr,
+            lr=DEFAULT_LR[self.backbone] if own.optimizer_lr is None else own.optimizer_lr,
             eps=self.optimizer_eps,
-            betas=self.optimizer_betas,
-            weight_decay=self.optimizer_weight_decay,
+            betas=own.optimizer_betas,
+            weight_decay=own.optimizer_weight_decay,
             # LeRobot clips all gradients by one norm, which would let the variance loss slow the velocity.
             grad_clip_norm=0.0,
             fused=True if self.device in ("cpu", "cuda") else None,
@@ -292,16 +249,23 @@ class AdaFlowConfig(RemembersGivenFields, DiffusionFlags, PreTrainedConfig):
 
     @property
     def image_observation_delta_indices(self) -> list[int] | None:
-        is_open = not self.is_given("use_image_history") and not self.output_features
-        return None if self.use_image_history and not (is_open and gets_keypoint_encoder(self)) else [0]
+        if not self._awaits_dataset:
+            return None if self.use_image_history else [0]
+        asked = asked_of(self, caller.policy_flags(self))
+        may_inherit = self.pretrained_path is not None and not asked.is_given("use_image_history")
+        return None if may_inherit or needs_image_history(asked) else [0]
 
     @property
     def action_delta_indices(self) -> list[int]:
         # LeRobot asks before it tells the frame rate, so ask for enough. The policy trims.
-        if not self.is_given("chunk_size") and not self.output_features:
-            self.has_asked_for_long_window = True
-            return list(range(max(self.chunk_size, LONGEST_DERIVED_CHUNK)))
-        return list(range(self.chunk_size))
+        may_grow = self._awaits_dataset and not asked_of(self).is_given("chunk_size")
+        return list(range(max(self.chunk_size, LONGEST_DERIVED_CHUNK if may_grow else 0)))
+
+    @property
+    def _awaits_dataset(self) -> bool:
+        """It has no features yet, or is an earlier run's config that now starts a new policy."""
+        is_recipe = self.fps is not None and self.pretrained_path is None and self.units.dataset_stats is None
+        return not self.output_features or is_recipe
 
     @property
     def reward_delta_indices(self) -> None:

@@ -4,7 +4,7 @@ import logging
 from collections import deque
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import torch
 from lerobot.distributed import is_main_process
@@ -14,21 +14,26 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from .checks.batch import observation_history, read_if_finite, require_finite_plan
-from .checks.robot import check_rate
+from .checks.robot import check_queue_threshold, check_rate, task_key
 from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
+from .data.recording import Recording
 from .flow import Field, Sample
 from .flow.solver import solve
 from .flow.steps import ForkRule, noise_memory
-from .networks import FlowModel
-from .runtime.chunking import Prefix, continue_prefix, read_prefix
+from .legacy.formats import is_built_by_hand
+from .legacy.networks import model_class
+from .runtime.chunking import Prefix, chunk_spec, continue_prefix, read_prefix
 from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
-from .settings import command_line
-from .settings.formats import match_stored
+from .runtime.warm_up import warm_up
+from .settings import caller
 from .training import fine_tuning
 from .training.batch_norm import AveragedStatistics
+from .training.dataset import TrainingData
 from .training.from_diffusion import load_diffusion_weights
-from .training.preparation import limit_threads, pause_table, prepare_new, read_checked
+from .training.pauses import PauseTable
+from .training.preparation import limit_threads, pause_table, prepare_new
+from .training.provenance import is_from
 from .training.step import batch_loss
 
 logger = logging.getLogger(__name__)
@@ -45,6 +50,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
 
     config: AdaFlowConfig
     last_sample: Sample | None
+    _recording_to_verify: Recording | None
 
     def __init__(
         self,
@@ -55,18 +61,25 @@ class AdaFlowPolicy(PreTrainedPolicy):
         **kwargs: Any,
     ) -> None:
         super().__init__(config)
-        config.validate_features()
         is_new = not _from_checkpoint and config.pretrained_path is None
         if config.inference_precision != "fp32" and (is_new or dataset_meta is not None):
             raise ValueError("inference_precision is for running a checkpoint. Train with fp32.")
+        data = None if dataset_meta is None or _from_checkpoint else TrainingData.find(dataset_meta)
         recording = None
-        if dataset_meta is not None and not _from_checkpoint:
-            recording = (prepare_new if is_new else read_checked)(config, dataset_meta)
+        if data is not None and is_new:
+            recording = prepare_new(config, data)
+        elif data is not None:  # a sharded run resumes, and loads its weights later
+            fine_tuning.reopen(config, config, data)
+            recording = fine_tuning.as_trained(config, data)
+        config.validate_features()
         limit_threads(config)
-        self.model = FlowModel(config, download_weights=is_new and not config.diffusion_path)
+        self.model = model_class(config)(config, download_weights=is_new and not config.diffusion_path)
         if is_new and config.diffusion_path:
             load_diffusion_weights(self.model, config.diffusion_path)
-        self._pauses = None if dataset_meta is None or _from_checkpoint else pause_table(config, recording)
+        self._pauses: PauseTable | None = None
+        self._knows_dataset, self._recording_to_verify = False, None
+        if data is not None:
+            self._train_on(recording)
         self._averaged = AveragedStatistics(self.model)
         self.reset()
 
@@ -76,28 +89,41 @@ class AdaFlowPolicy(PreTrainedPolicy):
     ) -> Self:
         """Load a checkpoint whole: unlike in LeRobot's default, a missing weight is an error."""
         config, meta = kwargs.get("config"), kwargs.get("dataset_meta")
-        if config is not None and not config.is_given("format_version"):
-            match_stored(config, pretrained_name_or_path, kwargs.get("revision"))
-        if config is not None and meta is not None:
-            fine_tuning.reopen(config)
+        data = None if meta is None else TrainingData.find(meta)
+        if config is not None and (data is not None or is_built_by_hand(config)):
+            stored = fine_tuning.stored_config(pretrained_name_or_path, kwargs.get("revision"))
+            if stored is not None:
+                fine_tuning.inherit(config, stored)
+            if data is not None:
+                fine_tuning.reopen(config, stored or config, data)
         policy = super().from_pretrained(
             pretrained_name_or_path, strict=strict, _from_checkpoint=True, **kwargs
         )
+        if config is None and data is not None:
+            fine_tuning.reopen(policy.config, policy.config, data)
         config = policy.config
         config.pretrained_path = config.pretrained_path or Path(pretrained_name_or_path)
-        if meta is not None:
-            policy._pauses = pause_table(config, fine_tuning.adapt(policy.model, meta))
-        elif config.fps:
-            logger.info("This policy was trained at %g Hz, and should run at that rate.", config.fps)
-            check_rate(config.fps, command_line.rollout_fps(), "the rollout", f"Pass --fps={config.fps:g}.")
-        if meta is None:
+        if data is not None:
+            policy._train_on(fine_tuning.adapt(policy.model, data))
+        else:
+            _check_deployment(config)
             start_engine(policy.model)
-        policy._warm_up()
+        warm_up(policy.model)
         return policy
+
+    def _train_on(self, recording: Recording | None) -> None:
+        self._pauses = pause_table(self.config, recording)
+        self._knows_dataset = True
+        # `lerobot-train` draws every batch from this dataset. Another loop may not.
+        self._recording_to_verify = None if caller.training(self.config) else recording
+
+    def wrap_with_peft(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(fine_tuning.NO_PEFT)
 
     def _save_pretrained(self, save_directory: Path) -> None:
         is_refitted = self._averaged.refit_if_averaged()
         super()._save_pretrained(save_directory)
+        self._averaged.note_save()
         if is_refitted:
             self._averaged.restore()
         if is_main_process():
@@ -134,8 +160,47 @@ class AdaFlowPolicy(PreTrainedPolicy):
             raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
         if torch.is_grad_enabled():  # a fused optimiser will change the weights, and leave no mark on them
             stop_engine(self.model)
-        loss, logged = batch_loss(self.model, batch, self._pauses, self._averaged)
+        loss, logged = batch_loss(self.model, self._vetted(batch), self._pauses, self._averaged)
         return loss.mean() if reduction == "mean" else loss, logged
+
+    def _vetted(self, batch: dict[str, Any]) -> dict[str, Any]:
+        """A training batch that keeps its `index` only if that is a place in the known dataset."""
+        config, known = self.config, self._recording_to_verify
+        if self.training:
+            self._refuse_left_out_tasks(batch)
+        elif config.left_out_tasks and config.tasks and isinstance(tasks := batch.get("task"), list):
+            # Held-out episodes may show a task that no trained one does. Their loss is still wanted.
+            batch = batch | {"task": [config.tasks[0] if self._is_left_out(task) else task for task in tasks]}
+        if "index" not in batch:
+            return batch
+        if not self._knows_dataset:
+            warning = (
+                "This policy was built without its dataset, so it handles no pauses, tells no new tasks apart "
+                "and derives no settings. Pass dataset_meta=dataset.meta to AdaFlowPolicy or from_pretrained."
+            )
+        elif known is None or is_from(known, batch, self.model.chunk_shape):
+            return batch
+        else:
+            warning = (
+                "A batch holds frames that are not in the dataset of dataset_meta. Such batches are learned as "
+                "they are, and their pauses count in full. To train on several datasets, merge them with "
+                "`lerobot-edit-dataset --operation.type=merge`."
+            )
+        if self.training:
+            self.model.warn_once("dataset", warning)
+        return {key: value for key, value in batch.items() if key != "index"}
+
+    def _is_left_out(self, task: str) -> bool:
+        return task_key(task) in map(task_key, self.config.left_out_tasks)
+
+    def _refuse_left_out_tasks(self, batch: dict[str, Any]) -> None:
+        """A policy of one task ignores the wording, but it must not pass for another task of its dataset."""
+        tasks = batch.get("task") if self.config.left_out_tasks and not self.config.is_multi_task else None
+        for task in filter(self._is_left_out, [tasks] if isinstance(tasks, str) else tasks or []):
+            raise ValueError(
+                f"Unknown task {task!r}: its episodes were left out of training. This policy knows only "
+                f"{self.config.tasks}."
+            )
 
     def update(self) -> None:
         """`lerobot-train` calls this after each optimiser step."""
@@ -168,6 +233,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
     @torch.no_grad()
     def select_action(self, batch: dict[str, Any], noise: Tensor | None = None, **kwargs: Any) -> Tensor:
         """The (B, A) action for this tick. The network runs only when the last plan is used up."""
+        self._refuse_left_out_tasks(batch)
         frame, ticks_to_plan = observation_history(batch, self.config, n_steps=1), len(self._action_queue)
         history = self._history.then(frame, ticks_to_plan)
         if self._action_queue:
@@ -203,6 +269,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         With real-time chunking, it keeps the first `inference_delay` actions of `prev_chunk_left_over`
         and then fades to its own by `execution_horizon` (guided mode) or continues them (trained mode).
         """
+        self._refuse_left_out_tasks(batch)
         history = observation_history(batch, self.config, self.config.n_obs_steps)
         prefix = read_prefix(self.model, prev_chunk_left_over, inference_delay, execution_horizon)
         cond = self.model.encoder(history)
@@ -212,13 +279,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         return True
 
     def chunk_inference_spec(self) -> Any:
-        config = self.config
-        if config.n_obs_steps != 1:
-            raise ValueError(
-                "Real-time chunking and the policy server send one frame, and this policy takes "
-                f"{config.n_obs_steps}. Train with --policy.n_obs_steps=1, as the realtime.yaml recipe does."
-            )
-        return super().chunk_inference_spec()
+        return chunk_spec(self.config)
 
     @torch.no_grad()
     def sample_actions(self, batch: dict[str, Any], noise: Tensor | None = None) -> Sample:
@@ -227,6 +288,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         Features are (B, n_obs_steps, ...), or (B, ...) for the first frame of an episode. The history
         that `select_action` keeps is neither read nor changed.
         """
+        self._refuse_left_out_tasks(batch)
         history = observation_history(batch, self.config, self.config.n_obs_steps)
         return self._plan(history, self.model.encoder(history), noise)
 
@@ -270,8 +332,15 @@ class AdaFlowPolicy(PreTrainedPolicy):
         self.last_sample = replace(sample, actions=actions)
         return self.last_sample
 
-    @torch.no_grad()
-    def _warm_up(self) -> None:
-        """Pay for allocation and kernel selection now, and not on the robot's first tick."""
-        cond = self.model.encoder(self.model.blank_history())
-        self.model.field(cond.new_zeros(1, *self.model.chunk_shape), cond.new_zeros(1), cond)
+
+def _check_deployment(config: AdaFlowConfig) -> None:
+    """Compare a checkpoint with the rollout or the server that is loading it, if one is."""
+    if config.fps:
+        logger.info("This policy was trained at %g Hz, and should run at that rate.", config.fps)
+    rate = f"{config.fps or 0:g}"
+    if (rollout := caller.rollout()) is not None:
+        check_rate(config.fps, rollout.fps, "the rollout", f"Pass --fps={rate}.")
+        if rollout.inference.type == "rtc":
+            check_queue_threshold(rollout.inference.queue_threshold, config.chunk_size, config.n_action_steps)
+    if (server := caller.server()) is not None:
+        check_rate(config.fps, server.execution.action_fps, "the server", f"Pass --execution.action_fps={rate}.")

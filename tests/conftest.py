@@ -1,6 +1,8 @@
 import gc
 import logging
 import os
+import subprocess
+import sys
 
 # Set before LeRobot is imported, and inherited by the commands that tests start.
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -11,6 +13,7 @@ import pytest
 import torch
 from builders import RECIPES, record_dataset, run_command, train_flags, train_here
 from filelock import FileLock
+from huggingface_hub import try_to_load_from_cache
 from hypothesis import settings
 
 from lerobot_adaflow.cli import main
@@ -19,6 +22,16 @@ from lerobot_adaflow.files.atomic import new_directory
 gc.set_threshold(50_000)  # torch and LeRobot hold so many objects that frequent collections are slow
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Fetch the camera encoder's pretrained weights once, so that the tests themselves run offline."""
+    repo = "timm/resnet18.a1_in1k"
+    if hasattr(config, "workerinput") or isinstance(try_to_load_from_cache(repo, "model.safetensors"), str):
+        return
+    fetch = f"for name in ('config.json', 'model.safetensors'): hub.hf_hub_download({repo!r}, name)"
+    code = f"import huggingface_hub as hub\n{fetch}"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"HF_HUB_OFFLINE": "0"}, check=True)
 
 
 @pytest.fixture(autouse=True)

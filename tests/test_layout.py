@@ -10,19 +10,9 @@ from builders import REPO
 PACKAGE = REPO / "lerobot_adaflow"
 # Each may import those before it.
 LAYERS = [
-    *(
-        "files",
-        "flow",
-        "settings",
-        "networks",
-        "checks",
-        "data",
-        "envs",
-        "configuration_adaflow",
-        "processing",
-    ),
-    *("training", "runtime", "processor_adaflow", "modeling_adaflow", "export", "evaluation", "latency"),
-    *("reports", "cli"),
+    *("files", "flow", "settings", "networks", "legacy", "checks", "data", "envs", "importing"),
+    *("configuration_adaflow", "processing", "training", "runtime", "processor_adaflow", "modeling_adaflow"),
+    *("export", "evaluation", "latency", "reports", "runs", "cli"),
 ]
 
 

@@ -1,18 +1,17 @@
 """The low-dimensional columns of the episodes that a run trains on, read once and whole."""
 
-import gc
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.dataset
-from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
+from lerobot.datasets import LeRobotDatasetMetadata
 from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
 
 from .layout import STORAGE_FORMAT, Manifest
 
-_PLACES = ("index", "episode_index", "frame_index")
+_PLACES = ("index", "episode_index", "frame_index", "task_index")
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Recording:
     frame: np.ndarray
     fps: float
     is_whole: bool  # no episode is left out
+    task: np.ndarray | None = None  # positions in the dataset's list of tasks
 
     def steps(self, key: str) -> np.ndarray:
         """(N, D) change since the frame before; 0 on an episode's first."""
@@ -57,20 +57,8 @@ def read_recording(
         return None
     rows = np.flatnonzero(np.isin(table["episode_index"], chosen))
     columns = {name: table[key][rows].reshape(len(rows), -1).astype(np.float32) for key, name in keys.items()}
-    index, episode, frame = (table[key][rows].ravel() for key in _PLACES)
-    return Recording(columns, index, episode, frame, meta.fps, len(rows) == meta.total_frames)
-
-
-def episodes_in_use(meta: LeRobotDatasetMetadata) -> list[int] | None:
-    """The episodes that the dataset which owns `meta` serves; None for all.
-
-    LeRobot gives a policy only the metadata, which covers excluded and held-out episodes too. Finding its
-    owner works however the episodes were chosen: by a flag, a YAML file, a split or a program.
-    """
-    for owner in gc.get_objects():
-        if issubclass(type(owner), LeRobotDataset) and vars(owner).get("meta") is meta:
-            return owner.episodes
-    return None
+    index, episode, frame, task = (table[key][rows].ravel() for key in _PLACES)
+    return Recording(columns, index, episode, frame, meta.fps, len(rows) == meta.total_frames, task)
 
 
 def _as_array(column: pa.Array) -> np.ndarray:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lerobot.configs import PreTrainedConfig
 from lerobot.policies import PreTrainedPolicy, get_policy_class, make_pre_post_processors
+from lerobot.policies.factory import has_peft_adapter_config
 from lerobot.processor import PolicyProcessorPipeline
 
 from ..configuration_adaflow import AdaFlowConfig
@@ -32,6 +33,11 @@ def load_config(path: str, overrides: Sequence[str] = ()) -> PreTrainedConfig:
 
 def load_policy(config: PreTrainedConfig, rename_map: dict[str, str] | None = None) -> LoadedPolicy:
     """The policy behind a config from `load_config`, in eval mode."""
+    if config.use_peft and has_peft_adapter_config(config.pretrained_path, config.pretrained_revision):
+        raise ValueError(
+            f"{config.pretrained_path} is a PEFT adapter, and this command needs a whole policy. Fine-tune "
+            "without the --peft flags, or run the adapter with lerobot-eval or lerobot-rollout."
+        )
     policy = get_policy_class(config.type).from_pretrained(config.pretrained_path, config=config)
     overrides: dict[str, dict] = {"device_processor": {"device": config.device}}
     if rename_map:

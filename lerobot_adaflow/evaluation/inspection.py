@@ -15,7 +15,7 @@ from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
 from ..training.losses import latest_time
 from ..training.pauses import pauses_in
-from ..training.preparation import read_checked
+from ..training.dataset import TrainingData
 from .frames import Frames
 
 
@@ -40,7 +40,7 @@ def paused_frames(
     config: AdaFlowConfig, dataset: LeRobotDataset, rename_map: dict[str, str] | None
 ) -> np.ndarray:
     """For each row of the dataset, whether training would take it for a pause."""
-    recording = read_checked(config, dataset.meta, rename_map)
+    recording = TrainingData(dataset.meta, rename_map or {}, dataset.episodes, None).read(config)
     return np.zeros(len(dataset), bool) if recording is None else pauses_in(recording).ticks_left > 0
 
 

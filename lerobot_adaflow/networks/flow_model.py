@@ -25,28 +25,29 @@ logger = logging.getLogger(__name__)
 
 
 class FlowModel(nn.Module):
+    sees_forks = True
+    damps_tremor = True
     velocity_updates: Tensor
     variance_updates: Tensor  # since the velocity last trained without the head
 
     def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
         super().__init__()
         self.config = config
-        self.chunk_shape = (config.chunk_size, config.action_feature.shape[0])
+        self.chunk_shape = (config.chunk_size, config.network_action.shape[0])
         chunk_dim = math.prod(self.chunk_shape)
 
         self.encoder = ObservationEncoder(config, download_weights)
         cond_dim = self.encoder.output_dim
         self.action_frame = (
-            RelativeFrame(config.relative_joints, damps_tremor=config.format_version > 1)
+            RelativeFrame(config.relative_joints, self.damps_tremor)
             if config.use_relative_actions
             else AbsoluteFrame()
         )
         self.backbone = (
             unet.Backbone(config, cond_dim)
             if config.backbone == "unet"
-            else mlp.Backbone(config, chunk_dim, cond_dim)
+            else self.mlp_class()(config, chunk_dim, cond_dim)
         )
-        self.sees_forks = config.format_version > 1
         self.variance_head = VarianceHead(
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
@@ -63,6 +64,9 @@ class FlowModel(nn.Module):
         self.requires_grad_(config.training_stage != "variance")
         self.variance_head.requires_grad_(config.training_stage != "velocity")
         self.train()
+
+    def mlp_class(self) -> type[mlp.Backbone]:
+        return mlp.Backbone
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _TIME_FREQUENCIES = (1.5, 3.0, 6.0, 12.0)
 # The spread of chunks, given the observation, that the built-in Gaussian flow assumes.
-_PRIOR_VARIANCE = 0.25
+PRIOR_VARIANCE = 0.25
 
 
 class GatedBlock(nn.Module):
@@ -36,19 +36,16 @@ class Backbone(nn.Module):
 
     At t = 0 the network's view of `x_t` is scaled to nothing, so one step cancels the noise exactly. A
     plain network would have to learn that, and what it missed would shake the robot.
-
-    Without `predicts_chunk`, as in format 1 for narrow chunks, it learns a correction to the exact velocity
-    for Gaussian chunks.
     """
 
     variance_head_dim = 64
+    predicts_chunk = True
     frequencies: Tensor
 
     def __init__(self, config: AdaFlowConfig, chunk_dim: int, cond_dim: int) -> None:
         super().__init__()
         self.config = config
         self.feature_dim = dim = config.mlp_dim
-        self.predicts_chunk = config.format_version > 1 or 2 * chunk_dim > dim
         self.register_buffer("frequencies", torch.tensor(_TIME_FREQUENCIES), persistent=False)
         self.embed = nn.Linear(cond_dim + chunk_dim + 2 * len(_TIME_FREQUENCIES), dim)
         self.blocks = nn.Sequential(*(GatedBlock(dim, config.dropout) for _ in range(config.mlp_blocks)))
@@ -63,14 +60,14 @@ class Backbone(nn.Module):
     def forward(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """(B, T, A), (B,), (B, cond_dim) -> the velocity, and the last hidden layer."""
         x, t = x_t.flatten(1), t.unsqueeze(1)
-        variance = _PRIOR_VARIANCE * t.square() + (1 - t).square()
+        variance = PRIOR_VARIANCE * t.square() + (1 - t).square()
         phases = t * self.frequencies
         inputs = torch.cat([cond, x * (t / variance.sqrt()), phases.sin(), phases.cos() - 1], dim=1)
         hidden = self.embed(inputs.to(self.embed.weight.dtype))
         for block in self.blocks:
             hidden = run_block(self.config, block, hidden)
         features = self.norm(hidden)
-        if self.predicts_chunk:
-            return ((self.output(features) - x) / (1 - t)).view(x_t.shape), features
-        gaussian_velocity = x * ((_PRIOR_VARIANCE * t - (1 - t)) / variance)
-        return (gaussian_velocity + self.output(features)).view(x_t.shape), features
+        return self.velocity(self.output(features), x, t, variance).view(x_t.shape), features
+
+    def velocity(self, output: Tensor, x: Tensor, t: Tensor, variance: Tensor) -> Tensor:
+        return (output - x) / (1 - t)

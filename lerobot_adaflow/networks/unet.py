@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from lerobot.policies.diffusion.modeling_diffusion import DiffusionConditionalUnet1d
+from lerobot.utils.constants import ACTION
 from torch import Tensor, nn
 
 from .blocks import run_block
@@ -23,7 +25,10 @@ class Backbone(DiffusionConditionalUnet1d):
     predicts_chunk = False
 
     def __init__(self, config: AdaFlowConfig, cond_dim: int) -> None:
-        super().__init__(config, cond_dim)
+        wide = copy(config)  # LeRobot's U-Net reads its width from a config
+        wide.output_features = {ACTION: config.network_action}
+        super().__init__(wide, cond_dim)
+        self.config = config
         self.feature_dim = config.down_dims[-1]
         self.total_stride = 2 ** (len(config.down_dims) - 1)
 

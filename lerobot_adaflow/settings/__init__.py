@@ -1,1 +1,1 @@
-"""What stands behind the config's fields: limits, sources and formats. It imports quickly."""
+"""What stands behind the config's fields: their limits, and the rules that derive them. It imports quickly."""

@@ -4,6 +4,8 @@ import logging
 from dataclasses import dataclass, fields
 from typing import Any
 
+from .given import open_names
+
 logger = logging.getLogger(__name__)
 
 UNET_ONLY = ("down_dims", "kernel_size", "n_groups", "diffusion_step_embed_dim", "use_film_scale_modulation")
@@ -24,22 +26,22 @@ class DiffusionFlags:
     clip_sample_range: float | None = None
 
 
-def adopt_diffusion_flags(config: Any) -> None:
+def adopt_diffusion_flags(config: Any, is_stored: bool) -> None:
     """Translate or dismiss each flag, and clear it so that a checkpoint doesn't bring it up again."""
     given = {f.name: value for f in fields(DiffusionFlags) if (value := getattr(config, f.name)) is not None}
     for name in given:
         setattr(config, name, None)
+    left = open_names(config)
     if (horizon := given.pop("horizon", None)) is not None:
-        if config.is_given("chunk_size") and config.chunk_size != horizon:
+        if "chunk_size" not in left and config.chunk_size != horizon:
             raise ValueError(
                 f"horizon ({horizon}) is another name for chunk_size ({config.chunk_size}). Set only one."
             )
         config.chunk_size = horizon
     if given:
         logger.warning("Ignored, because a flow has no noise schedule: %s.", ", ".join(given))
-    # A stored config lists every field, whether or not anyone chose it.
-    is_stored = config.is_given("format_version")
-    if config.backbone == "mlp" and not is_stored and (unused := list(filter(config.is_given, UNET_ONLY))):
+    unused = [name for name in UNET_ONLY if name not in left]
+    if config.backbone == "mlp" and unused and not is_stored:  # a stored config lists every field
         logger.warning(
             "Ignored by the MLP: %s. For the U-Net, set --policy.backbone=unet.", ", ".join(unused)
         )

@@ -40,7 +40,7 @@ _RANGES = {
     "scene_shift": (0, 10),
     "one_step_share": (0, 0.99),
     "action_margin": (0, math.inf),
-    "history_dropout": (0, 1),
+    "history_dropout": (0, 0.99),
     "foresight_weight": (0, 1e6),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
@@ -70,10 +70,6 @@ def check_limits(config: Any) -> None:
     _validate_execution(config)
     if config.backbone == "unet":
         _validate_unet(config)
-    if config.solver == "fork" and config.format_version < 2:
-        raise ValueError(
-            "solver=fork needs a head that format 1 lacks. Use solver=adaptive, or train a new policy."
-        )
 
 
 def _validate_execution(config: Any) -> None:

@@ -2,6 +2,7 @@
 
 LeRobot's EMA swaps the averages in to save, publish or evaluate them, and leaves the live weights'
 statistics in place. So the cameras' statistics are measured again, on recent frames, while that lasts.
+A checkpoint holds no frames, so only those since the last one count: a resumed run then has the same.
 """
 
 from collections import deque
@@ -12,6 +13,7 @@ from torch.distributed.fsdp import FSDPModule
 from torch.optim.swa_utils import update_bn
 
 from ..networks import FlowModel
+from ..networks.statistics import RunningMoments
 
 _FRAMES_AN_UPDATE, _FRAMES_A_BATCH, _BATCHES = 2, 64, 4
 
@@ -22,16 +24,25 @@ class AveragedStatistics:
         self._frames: dict[nn.Module, deque[Tensor]] = {}
         self._trained: Tensor | None = None
         self._live: dict[str, Tensor] | None = None
+        self._is_saved = False
 
     def keep_frames(self, history: dict[str, Tensor]) -> None:
         encoder = self._model.encoder
         if not encoder.training or isinstance(encoder, FSDPModule):  # a shard cannot run alone
             return
         self.restore()
+        if self._is_saved:
+            self._frames, self._is_saved = {}, False
         for key in encoder.camera_keys:
-            camera, frames = encoder.camera(key), history[key][:_FRAMES_AN_UPDATE, -1].detach()
+            if not getattr(camera := encoder.camera(key), "has_batch_norm", True):
+                continue
             kept = self._frames.setdefault(camera, deque(maxlen=_FRAMES_A_BATCH * _BATCHES))
+            wanted = max(_FRAMES_AN_UPDATE, _FRAMES_A_BATCH * _BATCHES - len(kept))
+            frames = history[key][:wanted, -1].detach()
             kept.extend((camera.resize(frames) if camera.resize else frames).to("cpu", copy=True))
+
+    def note_save(self) -> None:
+        self._is_saved = True
 
     def note_update(self) -> None:
         if self._frames:
@@ -46,8 +57,7 @@ class AveragedStatistics:
         device = self._trained.device
         with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
             for camera, frames in self._frames.items():
-                batches = torch.stack(list(frames)).tensor_split(max(1, len(frames) // _FRAMES_A_BATCH))
-                update_bn(batches, camera, device)
+                _refit(camera, torch.stack(list(frames)), device)
         return True
 
     @torch.no_grad()
@@ -58,3 +68,14 @@ class AveragedStatistics:
 
     def _fingerprint(self) -> Tensor:
         return torch.cat([next(camera.parameters()).detach().flatten() for camera in self._frames])
+
+
+def _refit(camera: nn.Module, frames: Tensor, device: torch.device) -> None:
+    for module in camera.modules():
+        if isinstance(module, RunningMoments):  # an update would wait for processes that are not here
+            module.freeze()
+    live = {name: value.clone() for name, value in camera.named_buffers() if ".running_" in name}
+    update_bn(frames.tensor_split(max(1, len(frames) // _FRAMES_A_BATCH)), camera, device)
+    if len(frames) < _FRAMES_A_BATCH:  # too few to trust alone
+        for name, value in live.items():
+            camera.get_buffer(name).lerp_(value, 1 - len(frames) / _FRAMES_A_BATCH)

@@ -1,70 +1,140 @@
 """Making room in a trained policy for a new dataset, without losing what it learned."""
 
+import json
 import logging
 import math
-from typing import Any
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
 
+import draccus
 import numpy as np
 import torch
-from lerobot.processor import NormalizerProcessorStep, RenameObservationsProcessorStep
-from lerobot.processor.rename_processor import rename_stats
+from huggingface_hub import hf_hub_download
+from huggingface_hub.constants import CONFIG_NAME
+from lerobot.policies.factory import has_peft_adapter_config
+from lerobot.processor import NormalizerProcessorStep, PolicyProcessorPipeline, RenameObservationsProcessorStep
 from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor, nn
 
+from ..checks.features import check_same_inputs, check_same_joints
 from ..checks.robot import check_rate, joint_label
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
+from ..legacy.formats import translate
 from ..networks import FlowModel
 from ..networks.encoder import TASK_DIM
 from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener
-from ..processing.angles import UnwrapAngles
+from ..processing.angles import UnwrapAngles, rotations_of, unbroken
 from ..processing.pipelines import find_step, load_processors
 from ..processing.statistics import Stats, merged_stats
-from ..settings import command_line
-from .preparation import measure, read_checked, with_new_tasks
+from ..settings import caller
+from ..settings.given import adopt, asked_of
+from .dataset import TrainingData, distinct
+from .preparation import measure, take_names, takes_any_inputs
 
 logger = logging.getLogger(__name__)
 
-
-def reopen(config: AdaFlowConfig) -> None:
-    """A checkpoint's last stage and its calibration were for the run that made it, not for this one."""
-    flags = command_line.fine_tuning_flags()
-    if flags is None:
-        return
-    if "training_stage" not in flags:
-        config.training_stage = "joint"
-    if "eta" not in flags and config.training_stage == "joint":
-        config.eta = None
+# LeRobot has built the optimiser by the time that a checkpoint is read, and a calibration is not in the weights.
+_NOT_INHERITED = ("optimizer_lr", "optimizer_betas", "optimizer_weight_decay", "solver", "target_nfe")
+NO_PEFT = (
+    "AdaFlow cannot train with PEFT: an adapter saves neither the statistics that training fits, nor the "
+    "weights that new tasks and joints change, so it would act differently once loaded. The policy is small, "
+    "so fine-tune all of it: leave out the --peft flags."
+)
 
 
-def adapt(model: FlowModel, meta: Any) -> Recording | None:
-    """Fit a loaded model to the dataset of `meta`. On a resumed run this finds nothing to do."""
-    config = model.config
-    check_rate(config.fps, meta.fps, "this dataset", "Fine-tuning moves it to the dataset's rate.")
-    config.fps = float(meta.fps)
-    _add_tasks(model, meta)
-    try:
-        saved, _ = load_processors(
-            config,
-            config.pretrained_path,
-            {"device_processor": {"device": "cpu"}},
-            revision=config.pretrained_revision,
-        )
-    except FileNotFoundError:  # weights saved alone: the caller brings processors of its own
-        return read_checked(config, meta)
+def stored_config(checkpoint: str | Path, revision: str | None) -> AdaFlowConfig | None:
+    """None for weights that were saved alone."""
+    file = Path(checkpoint, CONFIG_NAME)
+    if not file.parent.is_dir():
+        file = Path(hf_hub_download(str(checkpoint), CONFIG_NAME, revision=revision))
+    if not file.is_file():
+        return None
+    stored = json.loads(file.read_text(encoding="utf-8"))
+    if (kind := stored.pop("type", None)) != "adaflow":
+        raise ValueError(f"{checkpoint} is a {kind} policy. For a diffusion one, use --policy.diffusion_path.")
+    return draccus.decode(AdaFlowConfig, stored | {"device": "cpu", "use_amp": False})
 
-    rename_map = command_line.rename_map() or find_step(saved, RenameObservationsProcessorStep).rename_map
-    unwrap = find_step(saved, UnwrapAngles)
-    if config.angle_joints and unwrap is None:
+
+def inherit(config: AdaFlowConfig, stored: AdaFlowConfig) -> None:
+    """The fields that the user left open take the checkpoint's values, which its weights go with."""
+    names = asked_of(config).open.difference(_NOT_INHERITED)
+    adopt(config, {name: getattr(stored, name) for name in sorted(names)})
+    config.action_feature_names = config.action_names = config.action_names or stored.action_names
+    config.input_names = stored.input_names | config.input_names
+    config.depth_cameras, config.left_out_tasks = stored.depth_cameras, stored.left_out_tasks
+    translate(config)
+
+
+def reopen(config: AdaFlowConfig, stored: AdaFlowConfig, data: TrainingData) -> None:
+    """Check a dataset against the checkpoint, before its weights load."""
+    source = config.pretrained_path
+    if config.use_peft and not (source and has_peft_adapter_config(source, config.pretrained_revision)):
+        raise ValueError(NO_PEFT)
+    inputs = stored.input_features if takes_any_inputs(config, data) else config.input_features
+    config.input_features = {key: f for key, f in inputs.items() if key not in config.exclude_inputs}
+    features, trained = data.features, stored.output_features | stored.input_features
+    for key in (ACTION, *stored.vector_features):
+        check_same_joints(key, stored.joint_names(key), math.prod(trained[key].shape), features)
+    check_same_inputs(list(config.input_features), config.exclude_inputs + stored.exclude_inputs, features)
+    if data.depth_cameras(config) and len({stored.depth_unit, data.depth_unit} - {None}) > 1:
         raise ValueError(
-            "angle_joints changes what a policy sees, so it needs a new one: use --policy.type=adaflow."
+            f"The checkpoint saw depth in {stored.depth_unit}, and this run reads it in {data.depth_unit}. "
+            f"Pass --dataset.depth_output_unit={stored.depth_unit}."
         )
-    recording, new = measure(config, meta, read_checked(config, meta, rename_map), unwrap and unwrap.angles)
+    take_names(config, features)
+
+    if caller.is_from_policy_path(config):  # its last stage and its calibration were for the run that made it
+        flags = caller.policy_flags(config)
+        if "training_stage" not in flags:
+            config.training_stage = "joint"
+        if "eta" not in flags and config.training_stage == "joint":
+            config.eta = None
+
+
+def as_trained(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
+    """The dataset's columns as the checkpoint's network sees them."""
+    recording, saved = data.read(config), _saved_preprocessor(config)
+    unwrap = saved and find_step(saved, UnwrapAngles)
+    return unbroken(recording, unwrap.angles) if recording and unwrap else recording
+
+
+def _saved_preprocessor(config: AdaFlowConfig) -> PolicyProcessorPipeline | None:
+    on_cpu = {"device_processor": {"device": "cpu"}}
+    try:
+        return load_processors(config, config.pretrained_path, on_cpu, revision=config.pretrained_revision)[0]
+    except FileNotFoundError:  # weights saved alone: the caller brings processors of its own
+        return None
+
+
+def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
+    """Fit a loaded model to the dataset. On a resumed run this finds nothing to do."""
+    config = model.config
+    check_rate(config.fps, data.meta.fps, "this dataset", "Fine-tuning moves it to the dataset's rate.")
+    adopt(config, {"fps": float(data.meta.fps)})
+    saved = _saved_preprocessor(config)
+    if saved is not None and not data.rename_map:
+        data = replace(data, rename_map=find_step(saved, RenameObservationsProcessorStep).rename_map)
+    recording = data.read(config)
+    _add_tasks(model, data, list(data.tasks(recording)))
+    if saved is None:
+        return recording
+
+    unwrap = find_step(saved, UnwrapAngles)
+    angles = unwrap.angles if unwrap else {}
+    fitted = {key: [own["columns"] for own in rotations_of(entries)] for key, entries in angles.items()}
+    is_same = all(fitted.get(key, []) == groups for key, groups in (config.rotations or {}).items())
+    if not is_same or (config.angle_joints and unwrap is None):
+        raise ValueError(
+            "angle_joints and rotations change what a policy sees, so they need a new one: use "
+            "--policy.type=adaflow."
+        )
+    recording, new = measure(config, data.stats, recording, angles)
     if recording is None or config.training_stage == "variance":
         return recording
-    new = rename_stats(meta.stats or {}, rename_map) | {key: new[key] for key in recording.columns}
     stats, outgrown = merged_stats(config, find_step(saved, NormalizerProcessorStep).stats, new)
-    config.units = Units(stats)
+    config.units = Units(stats, dataset_stats=deepcopy((data.meta.stats or {}) | data.stats))
     joints = [
         f"{joint_label(config.joint_names(key), number)} of '{key}'"
         for key, mask in outgrown.items()
@@ -80,13 +150,15 @@ def adapt(model: FlowModel, meta: Any) -> Recording | None:
 
 
 @torch.no_grad()
-def _add_tasks(model: FlowModel, meta: Any) -> None:
+def _add_tasks(model: FlowModel, data: TrainingData, shown: list[str]) -> None:
     config, encoder = model.config, model.encoder
     known = config.tasks or []
-    tasks = with_new_tasks(known, meta)
+    tasks = known + distinct(shown, beyond=known)
+    if config.tasks == [] or config.training_stage == "variance":
+        return
+    config.left_out_tasks = distinct(config.left_out_tasks + data.left_out_tasks(tasks), beyond=tasks)
     # One task's wording is ignored, and so is another one's that replaces it.
-    is_ignored = config.tasks == [] or (len(known) < 2 and len(with_new_tasks([], meta)) < 2)
-    if is_ignored or tasks == known or config.training_stage == "variance":
+    if tasks == known or (len(known) < 2 and len(shown) < 2):
         return
     logger.info("New tasks: %s", tasks[len(known) :])
     embedding = nn.Embedding(len(tasks), TASK_DIM, device=model.velocity_updates.device)
@@ -100,7 +172,8 @@ def _add_tasks(model: FlowModel, meta: Any) -> None:
             )
             layer.in_features += TASK_DIM
         encoder.output_dim += TASK_DIM
-    encoder.task_embedding, config.tasks = embedding, tasks
+    encoder.task_embedding = embedding
+    adopt(config, {"tasks": tasks})
 
 
 @torch.no_grad()
@@ -109,7 +182,7 @@ def _refit_joints(
 ) -> None:
     """Fit these joints' whitening and anchors anew, and start their inputs from no effect."""
     config, encoder, device = model.config, model.encoder, model.velocity_updates.device
-    features = config.vector_features | config.output_features
+    features = config.vector_features | {ACTION: config.network_action}
     masks = {
         key: torch.as_tensor(
             outgrown.get(key, np.zeros(math.prod(feature.shape), bool)), device=device
@@ -124,8 +197,10 @@ def _refit_joints(
         return normalizer._apply_transform(raw, key, features[key].type).to(device)
 
     history = {key: windows(key, config.observation_delta_indices) for key in encoder.vector_keys}
-    camera = torch.zeros(2 * config.spatial_softmax_num_keypoints, dtype=torch.bool, device=device)
-    columns = torch.cat([masks.get(key, camera) for key in encoder.layout]).repeat(config.n_obs_steps)
+    columns = torch.zeros(sum(len(encoder.columns(key)) for key in encoder.layout), dtype=torch.bool)
+    for key in encoder.vector_keys:
+        columns[encoder.columns(key)] = masks[key].cpu().repeat(config.n_obs_steps)
+    columns = columns.to(device)
     if encoder.whitener is not None:
         changed = torch.cat([masks[key].repeat(config.n_obs_steps) for key in encoder.vector_keys])
         columns = torch.cat([columns, changed])
@@ -137,7 +212,7 @@ def _refit_joints(
         layer.weight[:, start + columns.nonzero().flatten()] = 0
 
     if isinstance(frame := model.action_frame, RelativeFrame):
-        actions, joints = windows(ACTION, config.action_delta_indices), masks[ACTION] | masks[OBS_STATE]
+        actions, joints = windows(ACTION, list(range(config.chunk_size))), masks[ACTION] | masks[OBS_STATE]
         fresh = RelativeFrame(config.relative_joints, frame.bends is not None).to(device)
         fresh.fit(actions, torch.ones_like(actions[..., 0], dtype=torch.bool), history)
         for name in ("slope", "intercept", "scale"):

@@ -1,109 +1,135 @@
-"""A policy meets its training data: checks, derived settings, statistics and pauses."""
+"""A new policy meets its training data: checks, settings and statistics."""
 
 import logging
 import os
+from copy import deepcopy
 from typing import Any
 
 import torch
-from lerobot.utils.constants import ACTION
+from lerobot.configs import FeatureType, PolicyFeature
+from lerobot.processor.rename_processor import rename_keys
+from lerobot.utils.constants import ACTION, OBS_STATE
+from lerobot.utils.feature_utils import dataset_to_policy_features
 
-from ..checks.recording import require_finite_recording, warn_of_glitches, warn_of_wraps
-from ..checks.robot import task_key
+from ..checks import features as feature_checks
+from ..checks.recording import warn_of_glitches, warn_of_wraps
 from ..configuration_adaflow import AdaFlowConfig, Units
-from ..data.layout import STORAGE_FORMAT
-from ..data.recording import Recording, episodes_in_use, read_recording
-from ..networks.cameras import resized_shape
+from ..data.recording import Recording
+from ..legacy.formats import stamp_new
 from ..processing.angles import Angles, fit_angles, unbroken
 from ..processing.statistics import Stats, measured_stats, usable_stats
-from ..settings import command_line
-from ..settings.derived import derive_defaults
+from ..settings import caller
+from ..settings.derived import derive
+from ..settings.given import adopt, asked_of, open_names
+from ..settings.limits import check_limits
+from .dataset import TrainingData
 from .pauses import PauseTable
 
 logger = logging.getLogger(__name__)
 
 
-def prepare_new(config: AdaFlowConfig, meta: Any) -> Recording | None:
+def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
     """Settle a new policy's config, before its networks are built."""
-    recording = read_checked(config, meta)
-    angles = None
-    if config.angle_joints:
-        if recording is None:
-            raise ValueError(
-                "angle_joints needs the dataset on this disk. Train without --dataset.streaming."
-            )
-        angles = fit_angles(config, recording)
-    recording, stats = measure(config, meta, recording, angles)
-    config.units = Units(usable_stats(config, stats) if recording else None, angles)
+    stamp_new(config)
+    _take_features(config, data)
+    recording = data.read(config)
 
-    config.fill(fps=float(meta.fps))
-    if config.tasks is None:
-        config.tasks = with_new_tasks([], meta)
-    frames = len(recording.index) if recording else meta.total_frames
-    episodes = len(set(recording.episode)) if recording else meta.total_episodes
-    derived = derive_defaults(config, meta.fps, frames, episodes)
-    sizes = {resized_shape(config, key) for key in config.image_features}
-    if config.use_keypoint_encoder and meta.storage_format == STORAGE_FORMAT and len(sizes) == 1:
-        derived |= config.fill(resize_shape=sizes.pop())  # the robot's frames may be larger than a cache's
-    logger.info("Derived from the dataset at %g Hz: %s", meta.fps, _listed(derived) or "nothing")
-    if config.derived_from_run:
-        logger.info("Derived for a long run of small batches: %s", _listed(config.derived_from_run))
+    asked = asked_of(config, caller.policy_flags(config))
+    facts = data.facts(config, asked, recording)
+    derived = derive(facts, asked)
+    config.derived = {name: was for name, was in config.derived.items() if name == "input_features"}
+    adopt(config, derived)
+    config.left_out_tasks = [] if asked.is_given("tasks") else data.left_out_tasks(list(facts.tasks))
+    config.depth_cameras = data.depth_cameras(config)
+    if config.use_relative_actions and facts.state_has_other_joints:
+        raise ValueError(
+            "use_relative_actions needs the same joints in the same order, but observation.state has "
+            f"{config.joint_names(OBS_STATE)} and action has {config.action_names}. Set "
+            "--policy.use_relative_actions=false, or correct the names in meta/info.json."
+        )
+    check_limits(config)
+    config.validate_features()
+    changed = [f"{name}={value}" for name, value in derived.items() if _is_news(name, value, asked.values)]
+    logger.info("Derived from the dataset at %g Hz and from the run: %s", facts.fps, " ".join(changed))
     logger.info(
         "Inputs, which the robot must send: %s. To leave one out, use --policy.exclude_inputs.",
         ", ".join(config.input_features),
     )
+
+    angles = None
+    if config.angle_joints or config.rotations:
+        if recording is None:
+            raise ValueError(
+                "angle_joints and rotations need the dataset on this disk. Train without --dataset.streaming."
+            )
+        angles = fit_angles(config, recording)
+    recording, stats = measure(config, data.stats, recording, angles)
+    config.units = Units(usable_stats(config, stats) if recording else None, angles, deepcopy(data.stats))
     return recording
 
 
-def _listed(fields: dict[str, Any]) -> str:
-    return " ".join(f"{name}={value}" for name, value in fields.items())
+def _is_news(name: str, value: Any, defaults: Any) -> bool:
+    return value != defaults[name] and name not in ("fps", "tasks", "rotations", "normalization_mapping")
 
 
-def read_checked(
-    config: AdaFlowConfig, meta: Any, rename_map: dict[str, str] | None = None
-) -> Recording | None:
-    """The columns that the policy trains on, under the policy's names."""
-    sources = {(rename_map or {}).get(key, key): key for key in meta.features}
-    keys = {sources[key]: key for key in (ACTION, *config.vector_features) if key in sources}
-    recording = read_recording(meta, keys, episodes_in_use(meta))
-    if recording is not None:
-        require_finite_recording(recording, {key: config.joint_names(key) for key in recording.columns})
-    return recording
+def _take_features(config: AdaFlowConfig, data: TrainingData) -> None:
+    features, excluded = data.features, config.exclude_inputs
+    offered = dataset_inputs(data)
+    if unknown := [key for key in excluded if key not in features]:
+        raise ValueError(f"exclude_inputs has {unknown}. The dataset's inputs are {list(offered)}.")
+    feature_checks.check_feature_names({key: f for key, f in features.items() if key not in excluded})
+    if not config.output_features:
+        config.output_features = {ACTION: dataset_to_policy_features(features)[ACTION]}
+    left = open_names(config)
+    if config.fps and "fps" in left:  # it has met another dataset
+        config.action_names, config.input_names = None, {}
+    if takes_any_inputs(config, data):
+        if "input_features" not in left:  # in the order given, which is the order of the weights
+            offered = config.input_features or offered
+        adopt(config, {"input_features": {key: f for key, f in offered.items() if key not in excluded}})
+    else:
+        config.input_features = {key: f for key, f in config.input_features.items() if key not in excluded}
+    if "rotations" in left:
+        adopt(config, {"rotations": None})
+    feature_checks.check_policy_features(config)
+    feature_checks.check_input_types(features, list(config.vector_features))
+    take_names(config, features)
+
+
+def dataset_inputs(data: TrainingData) -> dict[str, PolicyFeature]:
+    features = rename_keys(dataset_to_policy_features(data.meta.features), data.rename_map)
+    return {key: feature for key, feature in features.items() if feature.type is not FeatureType.ACTION}
+
+
+def takes_any_inputs(config: AdaFlowConfig, data: TrainingData) -> bool:
+    """Whether the user has left the inputs open. LeRobot then fills in all that the dataset has."""
+    return config.input_features in (None, {}, dataset_inputs(data)) or "input_features" in open_names(config)
+
+
+def take_names(config: AdaFlowConfig, features: feature_checks.Features) -> None:
+    names = feature_checks.joint_names(features, ACTION) or config.action_names
+    config.action_feature_names = config.action_names = names
+    named = {key: feature_checks.joint_names(features, key) for key in config.vector_features}
+    config.input_names = config.input_names | {key: names for key, names in named.items() if names}
 
 
 def measure(
-    config: AdaFlowConfig, meta: Any, recording: Recording | None, angles: Angles | None
+    config: AdaFlowConfig, stats: Stats, recording: Recording | None, angles: Angles | None
 ) -> tuple[Recording | None, Stats]:
     """The recording with its angles unbroken, and statistics of its episodes alone."""
     if recording is None:
-        return None, meta.stats or {}
+        return None, stats
     names = {key: config.joint_names(key) for key in recording.columns}
     warn_of_wraps(recording, names, angles or {})
     recording = unbroken(recording, angles or {})
     warn_of_glitches(recording, names)
-    return recording, measured_stats(
-        meta.stats or {}, recording, replace=bool(angles) or not recording.is_whole
-    )
-
-
-def with_new_tasks(known: list[str], meta: Any) -> list[str]:
-    """`known`, then the first spelling of each other task in the dataset."""
-    seen, tasks = set(map(task_key, known)), list(known)
-    for task in map(str, meta.tasks.index):
-        if task_key(task) not in seen:
-            seen.add(task_key(task))
-            tasks.append(task)
-    return tasks
+    return recording, measured_stats(stats, recording, replace=bool(angles) or not recording.is_whole)
 
 
 def limit_threads(config: AdaFlowConfig) -> None:
     """A small MLP's operations are too short to share, and on a busy machine its threads wait for long."""
     is_small = config.backbone == "mlp" and config.mlp_dim <= 256 and not config.image_features
-    if (
-        is_small
-        and config.device == "cpu"
-        and command_line.is_running("train")
-        and "OMP_NUM_THREADS" not in os.environ
-    ):
+    if is_small and config.device == "cpu" and caller.training(config) and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)
         logger.info("This small network trains on one thread. Set OMP_NUM_THREADS to choose otherwise.")
 

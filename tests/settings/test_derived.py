@@ -1,23 +1,27 @@
-import copy
+"""The rules, with no dataset on disk."""
 
+import copy
+import dataclasses
+
+import draccus
 import pytest
-from builders import IMAGE, STATE, arm_episode, load, train_flags, train_here, write_episodes
-from lerobot.configs import FeatureType, PolicyFeature
+from builders import IMAGE, make_config
 
 from lerobot_adaflow import AdaFlowConfig
-from lerobot_adaflow.settings.derived import derive_defaults
+from lerobot_adaflow.settings.derived import derive
+from lerobot_adaflow.settings.facts import Facts, Run
+from lerobot_adaflow.settings.given import adopt, asked_of
 
 
-def derived(fps, frames=20_000, joints=6, camera=False, episodes=50, **settings):
+def derived(fps, frames=20_000, joints=6, camera=False, episodes=50, tasks=1, run=None, **settings):
     config = AdaFlowConfig(device="cpu", **settings)
     window, image_window = config.action_delta_indices, config.image_observation_delta_indices
-    config = copy.deepcopy(config)
-    config.input_features = {STATE: PolicyFeature(FeatureType.STATE, (joints,))}
-    config.input_features |= {IMAGE: PolicyFeature(FeatureType.VISUAL, (3, 96, 96))} if camera else {}
-    config.output_features = {"action": PolicyFeature(FeatureType.ACTION, (joints,))}
-    derive_defaults(config, fps, frames, episodes)
-    assert config.action_delta_indices == window[: config.chunk_size]
-    assert not camera or config.image_observation_delta_indices == image_window
+    cameras = {IMAGE: (3, 96, 96)} if camera else {}
+    counts = {f"task {number}": episodes // tasks for number in range(tasks)}
+    facts = Facts(fps, frames, episodes, joints, joints, cameras, counts, run=run)
+    adopt(config, derive(facts, asked_of(config)))
+    assert len(window) >= config.chunk_size
+    assert not camera or image_window == (None if config.use_image_history else [0])
     return config
 
 
@@ -64,6 +68,7 @@ def test_cameras_get_the_keypoint_encoder_and_few_scenes_blur_the_joints():
     assert few.normalization_mapping["VISUAL"] == "IDENTITY"
     assert [own.state_shift for own in (few, some, many)] == [0.05, 0.033, 0.016]
     assert [own.whiten_observations for own in (few, some, many)] == [False, True, True]
+    assert derived(30, camera=True, episodes=300, tasks=6).state_shift == few.state_shift
     assert derived(30, camera=True, use_image_history=True).use_image_history
 
 
@@ -85,14 +90,60 @@ def test_lerobots_encoder_stays_where_it_is_needed(given):
 def test_a_config_built_by_hand_keeps_its_numbers():
     config = AdaFlowConfig(device="cpu")
     assert (config.n_obs_steps, config.chunk_size, config.n_action_steps, config.mlp_dim) == (2, 16, 4, 192)
-    derive_defaults(config := derived(10), 100, 1000, 50)
-    assert config.chunk_size == 16
+    assert len(make_config(chunk_size=16).action_delta_indices) == 16
 
 
-def test_the_bare_command_logs_and_stores_what_it_derives(tmp_path, said):
-    root = write_episodes(tmp_path / "data", [arm_episode(0)], fps=50)
-    flags = ["--policy.type=adaflow", "--policy.mlp_dim=192", *train_flags(root, tmp_path / "run")]
-    config = load(train_here(*flags)).policy.config
-    assert (config.chunk_size, config.n_action_steps, config.fps, config.solver) == (32, 8, 50, "fork")
-    (line,) = (note for note in said.notes if note.startswith("Derived"))
-    assert "chunk_size=32 n_action_steps=8" in line and "mlp_dim" not in line
+def test_deriving_changes_nothing_and_depends_on_no_earlier_dataset():
+    config, facts = derived(100, 6000, 40, camera=True, run=Run(8, 100_000)), Facts(10, 20_000, 50, 6, 6)
+    before = copy.deepcopy(config)
+    assert derive(facts, asked_of(config)) == derive(facts, asked_of(AdaFlowConfig(device="cpu")))
+    assert config == before
+
+
+def test_a_value_that_equals_the_default_is_still_the_users():
+    facts, assigned = Facts(100, 1000, 50, 6, 6), AdaFlowConfig(device="cpu")
+    copy.copy(assigned).chunk_size = 16
+    assert derive(facts, asked_of(assigned))["chunk_size"] == 32
+    assigned.chunk_size = 16
+    assigned.normalization_mapping["STATE"] = "MEAN_STD"
+    assert not {"chunk_size", "normalization_mapping"} & derive(facts, asked_of(assigned)).keys()
+    assert derived(30, action_margin=None).action_margin is None and derived(30).action_margin == 0.1
+
+
+def test_a_stored_config_remembers_what_was_derived_until_it_is_edited():
+    config = derived(100, camera=True, mlp_dim=192)
+    stored = draccus.encode(config)
+    assert stored["derived"]["chunk_size"] == 32 and "mlp_dim" not in stored["derived"]
+    assert asked_of(draccus.decode(AdaFlowConfig, stored)).open == asked_of(config).open
+    for edited in (
+        draccus.decode(AdaFlowConfig, stored | {"chunk_size": 64}),
+        dataclasses.replace(config, chunk_size=64),
+    ):
+        assert asked_of(config).open - asked_of(edited).open == {"chunk_size"}
+
+
+AS_TUNED = (2e-3, 0.05, 0.9, 0.99)
+SIXTEEN_AS_ONE = (5e-4, 0.0125, 0.99375, 0.999375)
+DEFAULT_RUN = Run(batch_size=8, updates=100_000)
+
+
+@pytest.mark.parametrize(
+    ("run", "settings", "expected"),
+    [
+        (DEFAULT_RUN, {}, SIXTEEN_AS_ONE),
+        (Run(8, 1_000_000), {}, SIXTEEN_AS_ONE),
+        (Run(32, 100_000), {}, (1e-3, 0.025, 0.975, 0.9975)),
+        (Run(8, 24_000), {}, (1e-3, 0.025, 0.975, 0.9975)),
+        (Run(8, 7000), {}, AS_TUNED),
+        (Run(256, 100_000), {}, AS_TUNED),
+        (None, {}, AS_TUNED),
+        (DEFAULT_RUN, {"optimizer_lr": 2e-3}, AS_TUNED),
+        (DEFAULT_RUN, {"optimizer_weight_decay": 0.05}, (5e-4, 0.05, 0.99375, 0.999375)),
+        (DEFAULT_RUN, {"format_version": 1}, AS_TUNED),
+        (DEFAULT_RUN, {"backbone": "unet"}, (1e-4, *AS_TUNED[1:])),
+    ],
+    ids=str,
+)
+def test_a_long_run_of_small_batches_takes_smaller_steps(run, settings, expected):
+    preset = derived(30, run=run, **settings).get_optimizer_preset()
+    assert (preset.lr, preset.weight_decay, *preset.betas) == pytest.approx(expected)

@@ -1,0 +1,1 @@
+"""Checkpoints of older formats. No other folder knows of their versions."""

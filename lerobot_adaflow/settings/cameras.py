@@ -1,0 +1,69 @@
+"""The rules for a policy with cameras. They win over the general ones."""
+
+import math
+from typing import Any
+
+from lerobot.configs import NormalizationMode
+
+from .facts import Facts
+from .given import Settings
+from .rules import SHORTEST_CHUNK, part_of_plan, plan_length, toward
+
+_MANY_SCENES, _FEW_SCENES = 200, 100
+_BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
+
+
+def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, Any]:
+    """Values for any open fields. `general` is what the rules for every policy make of `asked`."""
+    plan = asked.fill(chunk_size=plan_length(facts, asked, seconds=1))
+    values: dict[str, Any] = {"chunk_size": plan.chunk_size, "scene_shift": 0.0}
+    if plan.chunk_size > SHORTEST_CHUNK:  # cameras make plans dear
+        values["n_action_steps"] = part_of_plan(plan, 2)
+    values |= _for_few_scenes(facts, asked, general)
+    return values | (_for_keypoint_encoder(facts, asked) if _gets_keypoint_encoder(asked) else {})
+
+
+def needs_image_history(asked: Settings) -> bool:
+    """Whether the dataset must deliver earlier images. LeRobot asks before there are any facts."""
+    if asked.is_given("use_image_history"):
+        return asked.use_image_history
+    return not _gets_keypoint_encoder(asked)
+
+
+def _gets_keypoint_encoder(asked: Settings) -> bool:
+    """A diffusion checkpoint's weights, and group norm, need LeRobot's encoder."""
+    if asked.is_given("use_keypoint_encoder"):
+        return asked.use_keypoint_encoder
+    return not (asked.diffusion_path or asked.use_group_norm)
+
+
+def _for_keypoint_encoder(facts: Facts, asked: Settings) -> dict[str, Any]:
+    values: dict[str, Any] = {
+        "use_keypoint_encoder": True,
+        "use_image_history": False,
+        "crop_ratio": 0.95,
+        "spatial_softmax_num_keypoints": 16,
+        # Beside a ResNet, more draws for each picture are all but free.
+        "noise_draws": 4 if asked.vision_backbone == "compact" else 16,
+        # It normalises a frame itself: after the resize, and only if a plan uses it.
+        "normalization_mapping": asked.normalization_mapping | {"VISUAL": NormalizationMode.IDENTITY},
+    }
+    if asked.pretrained_backbone_weights is None:
+        values["optimizer_lr_backbone"] = 5e-4
+    sizes = {_shrunk(*shape[1:], asked.max_image_size) for shape in facts.cameras.values()}
+    if facts.is_cache and len(sizes) == 1:  # the robot's frames may be larger than a cache's
+        values["resize_shape"] = sizes.pop()
+    return values
+
+
+def _shrunk(height: int, width: int, longest: int | None) -> tuple[int, int]:
+    scale = min(1, (longest or math.inf) / max(height, width))
+    return max(1, round(height * scale)), max(1, round(width * scale))
+
+
+def _for_few_scenes(facts: Facts, asked: Settings, general: Settings) -> dict[str, Any]:
+    """Among few episodes, exact joints tell which one this is, and the network has no need to look."""
+    scarcity = min(max((_MANY_SCENES - facts.episodes_a_task) / (_MANY_SCENES - _FEW_SCENES), 0), 1)
+    blurred = toward(asked, _BLURRED_JOINTS, scarcity)
+    values = {name: max(value, general.values[name]) for name, value in blurred.items()}
+    return values | ({"whiten_observations": False} if scarcity == 1 else {})

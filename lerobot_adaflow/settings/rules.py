@@ -1,0 +1,82 @@
+"""The rules for every policy. docs/configuration.md gives each with its reason."""
+
+import math
+from typing import Any
+
+from .facts import Facts, Run
+from .given import Settings
+
+LONGEST_DERIVED_CHUNK = 32
+SHORTEST_CHUNK = 16
+DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
+_LEAST_RUN_SECONDS = 0.16
+_MOST_LOOKAHEAD_SECONDS = 0.03
+_ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
+# The augmentation for the scarcest data. The spread that it adds is no fork.
+_STRONGEST = {"fork_threshold": 0.4, "observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
+_TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
+
+
+def without_data(asked: Settings) -> Settings:
+    """Defaults that make room for what the user set."""
+    asked = asked.fill(chunk_size=max(asked.chunk_size, asked.n_action_steps + asked.action_lookahead))
+    asked = asked.fill(n_action_steps=max(1, min(asked.n_action_steps, asked.chunk_size)))
+    is_papers_rule = asked.is_given("target_nfe") or asked.eta is not None
+    return asked.fill(solver="adaptive") if is_papers_rule else asked
+
+
+def for_data(facts: Facts, asked: Settings) -> Settings:
+    # Half a second shows a motion's shape. A longer plan spends the network on what is never run.
+    so_far = asked.fill(chunk_size=plan_length(facts, asked, seconds=0.5))
+    # A quarter of the plan is run. Half is, if the robot would hardly have moved.
+    is_brief = so_far.chunk_size // 2 <= round(_LEAST_RUN_SECONDS * facts.fps)
+    so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if is_brief else 4))
+    if facts.inputs:
+        so_far = so_far.fill(**_for_scarce_data(facts, so_far))
+    if asked.backbone == "mlp":
+        # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
+        width = 64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256)
+        so_far = so_far.fill(mlp_dim=min(max(width, 192), 512))
+    return so_far.fill(action_margin=0.1, history_dropout=0.2 if asked.n_obs_steps > 1 else 0.0)
+
+
+def for_run(run: Run | None, asked: Settings) -> Settings:
+    """Make several small updates act as one of the tuned size, by the square-root rule of Malladi et al.
+    (2022). It may not depend on the data: LeRobot asks for the optimiser before it opens the dataset."""
+    as_one = min(_TUNED.batch_size // run.batch_size, run.updates // _TUNED.updates) if run else 1
+    if as_one < 2 or asked.backbone != "mlp" or asked.is_given("optimizer_lr"):
+        return asked
+    return asked.fill(
+        optimizer_lr=DEFAULT_LR["mlp"] / math.sqrt(as_one),
+        optimizer_weight_decay=asked.optimizer_weight_decay / math.sqrt(as_one),
+        optimizer_betas=tuple(round(1 - (1 - beta) / as_one, 8) for beta in asked.optimizer_betas),
+    )
+
+
+def plan_length(facts: Facts, asked: Settings, seconds: float) -> int:
+    length = min(max(2 ** round(math.log2(seconds * facts.fps)), SHORTEST_CHUNK), LONGEST_DERIVED_CHUNK)
+    return max(min(length, facts.action_window or length), asked.chunk_size)
+
+
+def part_of_plan(settings: Settings, parts: int) -> int:
+    return max(1, min(settings.chunk_size // parts, settings.chunk_size - settings.action_lookahead))
+
+
+def toward(settings: Settings, limits: dict[str, float], share: float) -> dict[str, float]:
+    return {
+        name: round(settings.values[name] + share * (most - settings.values[name]), 4)
+        for name, most in limits.items()
+    }
+
+
+def _for_scarce_data(facts: Facts, so_far: Settings) -> dict[str, Any]:
+    """Whitening estimates a number for each pair of inputs. With too few seconds for each, the faint
+    directions that it lifts are accidents of the recording, and the network learns episodes by heart."""
+    seconds_a_pair = facts.frames / facts.fps / facts.inputs**2
+    scarcity = min(max(math.log(_ENOUGH_SECONDS / seconds_a_pair, _ENOUGH_SECONDS / _SCARCE_SECONDS), 0), 1)
+    # Strong noise blurs how far along its motion the robot is, so it lags and lingers.
+    lookahead = int(scarcity * _MOST_LOOKAHEAD_SECONDS * facts.fps)
+    return toward(so_far, _STRONGEST, scarcity) | {
+        "whiten_observations": scarcity < 1,
+        "action_lookahead": min(lookahead, so_far.chunk_size - so_far.n_action_steps),
+    }
