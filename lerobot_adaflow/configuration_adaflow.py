@@ -1,5 +1,7 @@
 """The `adaflow` policy type and its settings. docs/configuration.md describes every field."""
 
+# ruff: noqa: RUF009  (each config gets its own copy of an open field's default)
+
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field

@@ -175,15 +175,15 @@ class AdaFlowPolicy(PreTrainedPolicy):
             return batch
         if not self._knows_dataset:
             warning = (
-                "This policy was built without its dataset, so it handles no pauses, tells no new tasks apart "
-                "and derives no settings. Pass dataset_meta=dataset.meta to AdaFlowPolicy or from_pretrained."
+                "This policy was built without its dataset, so it handles no pauses, learns no new tasks "
+                "and derives no settings. Pass dataset_meta=dataset.meta when you build or load it."
             )
         elif known is None or is_from(known, batch, self.model.chunk_shape):
             return batch
         else:
             warning = (
-                "A batch holds frames that are not in the dataset of dataset_meta. Such batches are learned as "
-                "they are, and their pauses count in full. To train on several datasets, merge them with "
+                "A batch holds frames that are not in the dataset of dataset_meta. Such batches are learned "
+                "as they are, and their pauses count in full. To train on several datasets, merge them with "
                 "`lerobot-edit-dataset --operation.type=merge`."
             )
         if self.training:
@@ -343,4 +343,6 @@ def _check_deployment(config: AdaFlowConfig) -> None:
         if rollout.inference.type == "rtc":
             check_queue_threshold(rollout.inference.queue_threshold, config.chunk_size, config.n_action_steps)
     if (server := caller.server()) is not None:
-        check_rate(config.fps, server.execution.action_fps, "the server", f"Pass --execution.action_fps={rate}.")
+        check_rate(
+            config.fps, server.execution.action_fps, "the server", f"Pass --execution.action_fps={rate}."
+        )

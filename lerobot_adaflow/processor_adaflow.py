@@ -56,7 +56,7 @@ def make_adaflow_pre_post_processors_from_pretrained(
 
 
 def _measured(config: AdaFlowConfig, given: Stats | None) -> Stats | None:
-    """The policy's statistics of the episodes in use, but the caller's where those are not the dataset's own."""
+    """Statistics of the episodes in use, but the caller's where those are not the dataset's own."""
     measured, own = config.units.stats, config.units.dataset_stats or {}
     if measured is None:
         return None

@@ -17,7 +17,9 @@ from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 RELEASED = REPO / "tests" / "released"
 RELEASES = ["5f68a52", "f52ec79"]
 # A prefix names a checkpoint's folder, and what it gave.
-CHECKPOINTS = pytest.mark.parametrize(("release", "prefix"), [*((r, "") for r in RELEASES), ("f52ec79", "camera_")])
+CHECKPOINTS = pytest.mark.parametrize(
+    ("release", "prefix"), [*((r, "") for r in RELEASES), ("f52ec79", "camera_")]
+)
 
 
 def expected(release):

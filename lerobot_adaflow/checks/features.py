@@ -42,7 +42,9 @@ def check_feature_names(features: Features) -> None:
 def check_policy_features(config: Any) -> None:
     action = config.action_feature
     if action is None or len(action.shape) != 1:
-        raise ValueError(f"AdaFlow needs a vector output feature named 'action', got {config.output_features}.")
+        raise ValueError(
+            f"AdaFlow needs a vector output feature named 'action', got {config.output_features}."
+        )
     if not config.vector_features and not config.image_features:
         raise ValueError(
             "AdaFlow needs an input feature: observation.state, observation.environment_state or a "
@@ -50,7 +52,9 @@ def check_policy_features(config: Any) -> None:
         )
     sizes = {feature.shape for feature in config.image_features.values()}
     if not config.use_separate_rgb_encoder_per_camera and len(sizes) > 1:
-        raise ValueError(f"Cameras of different shapes, {sizes}, need use_separate_rgb_encoder_per_camera=true.")
+        raise ValueError(
+            f"Cameras of different shapes, {sizes}, need use_separate_rgb_encoder_per_camera=true."
+        )
 
 
 def check_input_types(features: Features, inputs: list[str]) -> None:

@@ -13,9 +13,9 @@ from ..flow.objective import chunk_squared_error
 from ..flow.solver import solve
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
+from ..training.dataset import TrainingData
 from ..training.losses import latest_time
 from ..training.pauses import pauses_in
-from ..training.dataset import TrainingData
 from .frames import Frames
 
 

@@ -26,7 +26,7 @@ _FACTS = ("fps", "tasks", "use_relative_actions")
 
 
 def translate(config: Any) -> None:
-    """Give the fields that an old format lacked their old values. Assigning a field closes it to the rules."""
+    """Give the fields that an old format lacked their old values, which no rule then changes."""
     version, left = config.format_version, open_names(config)
     if version > CHECKPOINT_FORMAT_VERSION:
         raise ValueError(

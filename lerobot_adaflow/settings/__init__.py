@@ -1,1 +1,1 @@
-"""What stands behind the config's fields: their limits, and the rules that derive them. It imports quickly."""
+"""The limits of the config's fields, and the rules that derive them. It imports quickly."""

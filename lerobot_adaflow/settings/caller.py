@@ -59,7 +59,10 @@ def episodes(dataset: Any) -> list[int] | None:
 def rename_map() -> dict[str, str] | None:
     """The one that LeRobot's `make_policy` was given."""
     for frame in _frames():
-        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == ("lerobot.policies.factory", "make_policy"):
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (
+            "lerobot.policies.factory",
+            "make_policy",
+        ):
             return frame.f_locals["rename_map"]
     return None
 
@@ -81,7 +84,9 @@ def _instances(module: str, name: str) -> Iterator[Any]:
     for frame in _frames():
         variables = dict(frame.f_locals)
         attributes = getattr(variables.get("self"), "__dict__", {})  # where a trainer class keeps them
-        yield from (value for value in (*variables.values(), *attributes.values()) if kind in type(value).__mro__)
+        yield from (
+            value for value in (*variables.values(), *attributes.values()) if kind in type(value).__mro__
+        )
 
 
 def _frames() -> Iterator[FrameType]:

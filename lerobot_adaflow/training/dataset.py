@@ -95,7 +95,8 @@ class TrainingData:
             cameras={key: tuple(feature.shape) for key, feature in config.image_features.items()},
             tasks=self.tasks(recording),
             rotations=rotations,
-            state_has_other_joints=bool(config.action_names) and state_names not in (None, config.action_names),
+            state_has_other_joints=bool(config.action_names)
+            and state_names not in (None, config.action_names),
             depth_unit=self.depth_unit if self.depth_cameras(config) else None,
             is_cache=self.meta.storage_format == STORAGE_FORMAT,
             action_window=min((len(window) for window in windows if window), default=None),

@@ -13,7 +13,11 @@ import torch
 from huggingface_hub import hf_hub_download
 from huggingface_hub.constants import CONFIG_NAME
 from lerobot.policies.factory import has_peft_adapter_config
-from lerobot.processor import NormalizerProcessorStep, PolicyProcessorPipeline, RenameObservationsProcessorStep
+from lerobot.processor import (
+    NormalizerProcessorStep,
+    PolicyProcessorPipeline,
+    RenameObservationsProcessorStep,
+)
 from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor, nn
 
@@ -35,7 +39,7 @@ from .preparation import measure, take_names, takes_any_inputs
 
 logger = logging.getLogger(__name__)
 
-# LeRobot has built the optimiser by the time that a checkpoint is read, and a calibration is not in the weights.
+# LeRobot has chosen the optimiser by now, and a calibration is not in the weights.
 _NOT_INHERITED = ("optimizer_lr", "optimizer_betas", "optimizer_weight_decay", "solver", "target_nfe")
 NO_PEFT = (
     "AdaFlow cannot train with PEFT: an adapter saves neither the statistics that training fits, nor the "
@@ -53,7 +57,9 @@ def stored_config(checkpoint: str | Path, revision: str | None) -> AdaFlowConfig
         return None
     stored = json.loads(file.read_text(encoding="utf-8"))
     if (kind := stored.pop("type", None)) != "adaflow":
-        raise ValueError(f"{checkpoint} is a {kind} policy. For a diffusion one, use --policy.diffusion_path.")
+        raise ValueError(
+            f"{checkpoint} is a {kind} policy. For a diffusion one, use --policy.diffusion_path."
+        )
     return draccus.decode(AdaFlowConfig, stored | {"device": "cpu", "use_amp": False})
 
 

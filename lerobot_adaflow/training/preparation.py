@@ -129,7 +129,12 @@ def measure(
 def limit_threads(config: AdaFlowConfig) -> None:
     """A small MLP's operations are too short to share, and on a busy machine its threads wait for long."""
     is_small = config.backbone == "mlp" and config.mlp_dim <= 256 and not config.image_features
-    if is_small and config.device == "cpu" and caller.training(config) and "OMP_NUM_THREADS" not in os.environ:
+    if (
+        is_small
+        and config.device == "cpu"
+        and caller.training(config)
+        and "OMP_NUM_THREADS" not in os.environ
+    ):
         torch.set_num_threads(1)
         logger.info("This small network trains on one thread. Set OMP_NUM_THREADS to choose otherwise.")
 

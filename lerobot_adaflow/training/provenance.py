@@ -20,7 +20,9 @@ def is_from(recording: Recording, batch: dict[str, Any], shape: tuple[int, int])
     index = batch["index"].flatten().cpu().numpy()
     rows = np.searchsorted(recording.index, index).clip(max=len(recording.index) - 1)
     places = {"index": recording.index, "episode_index": recording.episode, "frame_index": recording.frame}
-    if any(key in batch and batch[key].flatten().tolist() != own[rows].tolist() for key, own in places.items()):
+    if any(
+        key in batch and batch[key].flatten().tolist() != own[rows].tolist() for key, own in places.items()
+    ):
         return False
     recorded = recording.columns[ACTION][recording.windows(rows, list(range(shape[0])))]
     given = action_targets(batch, shape)[0].detach().cpu().numpy()

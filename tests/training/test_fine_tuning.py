@@ -115,3 +115,42 @@ def test_processors_made_without_statistics_are_the_checkpoints(base):
     before, _ = make_pre_post_processors(loaded.policy.config)
     assert torch.equal(before(dict(frame))[STATE], loaded.preprocessor(dict(frame))[STATE])
     assert before(dict(frame))[STATE].abs().max() < 1
+
+
+def test_a_pretrained_path_has_the_checks_of_a_path(base, tmp_path, said):
+    flags = ["--policy.type=adaflow", f"--policy.pretrained_path={base}"]
+    reordered = write_episodes(tmp_path / "reordered", PARKED[:1], JOINTS[::-1])
+    with pytest.raises(ValueError, match="order differs"):
+        train_here(*flags, *train_flags(reordered, tmp_path / "refused"))
+    more = write_episodes(tmp_path / "more", [PARKED[0] | {"observation.effort": np.ones((100, 2))}])
+    tuned = train_here(*flags, *train_flags(more, tmp_path / "run"))
+    assert list(load_config(str(tuned)).input_features) == [STATE]
+    assert ["observation.effort" in warning for warning in said.warnings] == [True]
+
+
+@pytest.mark.parametrize("way", ["flag", "file", "python"])
+def test_a_renamed_state_is_measured_however_the_map_is_given(base, tmp_path, way, said):
+    moving = arm_episode(0)
+    root = write_episodes(tmp_path / "data", [{"observation.joints": moving.pop(STATE)} | moving])
+    renames = {"observation.joints": STATE}
+    if way == "python":
+        make_policy(load_config(str(base)), LeRobotDatasetMetadata("local/test", root), rename_map=renames)
+    else:
+        (file := tmp_path / "run.yaml").write_text(json.dumps({"rename_map": renames}))
+        flag = f"--config_path={file}" if way == "file" else f"--rename_map={json.dumps(renames)}"
+        train_here(f"--policy.path={base}", flag, *train_flags(root, tmp_path / "run"))
+    assert any(f"'wrist.pos' of '{STATE}'" in note and "new statistics" in note for note in said.notes)
+    assert said.warnings == []
+
+
+def test_lora_is_refused_before_training_and_an_adapter_is_named(base, tmp_path):
+    flags = train_flags(base.parents[3] / "data", tmp_path / "run")
+    with pytest.raises(ValueError, match=r"cannot train with PEFT.*leave out the --peft flags"):
+        train_here(
+            f"--policy.path={base}", "--peft.method_type=LORA", '--peft.target_modules=["expand"]', *flags
+        )
+    with pytest.raises(ValueError, match="cannot train with PEFT"):
+        load(base).policy.wrap_with_peft()
+    (shutil.copytree(base, tmp_path / "adapter") / "adapter_config.json").write_text("{}")
+    with pytest.raises(ValueError, match="is a PEFT adapter"):
+        load(tmp_path / "adapter", "--use_peft=true")
