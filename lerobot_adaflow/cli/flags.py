@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,13 +31,23 @@ def parse_with_overrides(
     """Parse our own flags, and collect the others by section: `--policy.eta=1` becomes `--eta=1`."""
     arguments, rest = parser.parse_known_args(argv)
     overrides: dict[str, list[str]] = {section: [] for section in sections}
-    tokens = iter(rest)
-    for token in tokens:
-        section, _, setting = token.removeprefix("--").partition(".")
-        if not token.startswith("--") or section not in sections or not setting:
-            parser.error(f"unrecognized argument: {token}")
-        overrides[section].append(f"--{setting}" if "=" in setting else f"--{setting}={next(tokens, '')}")
+    for name, value in named_flags(parser, rest).items():
+        section, _, setting = name.partition(".")
+        if section not in sections or not setting:
+            parser.error(f"unrecognized argument: --{name}={value}")
+        overrides[section].append(f"--{setting}={value}")
     return arguments, overrides
+
+
+def named_flags(parser: argparse.ArgumentParser, argv: list[str]) -> dict[str, str]:
+    """`--a=1 --b 2` as {"a": "1", "b": "2"}."""
+    flags, tokens = {}, iter(argv)
+    for token in tokens:
+        if not token.startswith("--"):
+            parser.error(f"unrecognized argument: {token}")
+        name, has_value, value = token[2:].partition("=")
+        flags[name] = value if has_value else next(tokens, "")
+    return flags
 
 
 def parse_env(parser: argparse.ArgumentParser, overrides: list[str]) -> EnvConfig:
@@ -72,6 +84,13 @@ def positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of 1 or more, got {text!r}")
     return int(text)
+
+
+def positive_number(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
 
 
 def json_object(text: str) -> dict[str, str]:

@@ -15,7 +15,8 @@ from lerobot.datasets.utils import resolve_episode_indices
 from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_depth_units, normalize_rgb_frames
 from lerobot.utils.constants import DEFAULT_FEATURES
 
-from .layout import Manifest
+from ..networks.pretrained import feature_keys
+from .layout import Manifest, StoredFeatures
 
 
 class CacheReader(DatasetReader):
@@ -34,9 +35,12 @@ class CacheReader(DatasetReader):
     ) -> None:
         self._root = Path(meta.root)
         self._manifest = Manifest.read(self._root)
+        self._columns = dict(self._manifest.columns)
         self._arrays: dict[str, np.ndarray] = {}
         self._tasks = [str(task) for task in meta.tasks.index]
-        self._cameras, self._videos, self._depths = meta.camera_keys, meta.video_keys, meta.depth_keys
+        self._keys = list(self._columns)
+        self._cameras = [key for key in meta.camera_keys if key in self._keys]
+        self._videos, self._depths = meta.video_keys, meta.depth_keys
         self._return_uint8 = return_uint8
         self._depth_output_unit = depth_output_unit
         self.set_image_transforms(image_transforms)
@@ -54,6 +58,25 @@ class CacheReader(DatasetReader):
         if self.episodes is not None:
             self._rows = np.flatnonzero(np.isin(self._array("episode_index"), self.episodes))
             self._relative_index = {row: index for index, row in enumerate(self._rows.tolist())}
+
+        self._features = StoredFeatures.read(self._root)
+        if self._features:
+            self._open_features(self._features)
+
+    def _open_features(self, features: StoredFeatures) -> None:
+        has_history = any(len(self._deltas.get(camera, [0])) > 1 for camera in features.made_by)
+        if has_history or self._image_transforms is not None:
+            raise ValueError(
+                f"{self._root} holds features of single frames and no pictures, so it cannot serve image "
+                "history or image transforms. Train on the dataset itself."
+            )
+        for key, column in features.columns.items():
+            column.require_whole(self._root, key, "Run the same `lerobot-adaflow train` again to finish it.")
+        self._columns |= features.columns
+        self._viewed = np.array(features.frames.open(self._root))
+        self._views = np.flatnonzero(np.isin(self._viewed, self._rows))
+        if not len(self._views):
+            raise ValueError(f"{self._root} has no features of these episodes. Train on the dataset itself.")
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickling a memory map copies it, so each worker maps the files for itself.
@@ -80,18 +103,18 @@ class CacheReader(DatasetReader):
         return self.get_items([idx])[0]
 
     def get_items(self, indices: list[int]) -> list[dict[str, Any]]:
-        rows = self._rows[np.array(indices, dtype=np.int64)]
+        places = np.array(indices, dtype=np.int64)
+        rows, batch = self._view(self._features, places) if self._features else (self._rows[places], {})
         episodes = self._array("episode_index")[rows]
         first, last = self._starts[episodes, None], self._ends[episodes, None] - 1
 
-        batch: dict[str, Any] = {}
-        for key in self._manifest.columns:
+        for key in self._keys:
             window = rows
             if key in self._deltas:
                 wanted = rows[:, None] + self._deltas[key]
                 window = wanted.clip(first, last)
                 batch[f"{key}_is_pad"] = torch.from_numpy(window != wanted)
-            batch[key] = self._read(key, window)
+            batch[key] = self.read(key, window)
         depth_units = dict.fromkeys(self._depths, self._manifest.depth_unit)
         convert_image_depth_units(batch, depth_units, self._depth_output_unit)
         batch["task"] = [self._tasks[index] for index in batch["task_index"].tolist()]
@@ -101,7 +124,19 @@ class CacheReader(DatasetReader):
             apply_rgb_transforms(item, self._image_transforms, self._cameras, self._depths)
         return items
 
-    def _read(self, key: str, window: np.ndarray) -> torch.Tensor | list[Any]:
+    def _view(self, features: StoredFeatures, places: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """A view of each frame, or of one beside it: there may be fewer views than frames, or more."""
+        shares = (places % len(self._rows) + torch.rand(len(places), dtype=torch.float64).numpy()) / len(
+            self._rows
+        )
+        views = self._views.take((shares * len(self._views)).astype(np.int64), mode="clip")
+        batch = {key: self.read(key, views) for key in features.columns}
+        for camera, fingerprint in features.made_by.items():
+            batch[feature_keys(camera).made_by] = torch.full((len(views),), fingerprint)
+        return self._viewed[views], batch
+
+    def read(self, key: str, window: np.ndarray) -> Any:
+        """One column at these rows."""
         stored = self._array(key).take(window, axis=0)
         if key in self._manifest.strings:
             return np.array(self._manifest.strings[key], dtype=object)[stored].tolist()
@@ -114,7 +149,7 @@ class CacheReader(DatasetReader):
 
     def _array(self, key: str) -> np.ndarray:
         if key not in self._arrays:
-            self._arrays[key] = self._manifest.columns[key].open(self._root)
+            self._arrays[key] = self._columns[key].open(self._root)
         return self._arrays[key]
 
 

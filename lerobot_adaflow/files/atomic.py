@@ -1,4 +1,4 @@
-"""Writing a folder so that it appears whole or not at all."""
+"""Writing a file or a folder so that it appears whole or not at all."""
 
 import shutil
 import uuid
@@ -26,3 +26,9 @@ def new_directory(path: Path) -> Iterator[Path]:
         scratch.rename(path)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def replace_text(path: Path, text: str) -> None:
+    scratch = path.with_name(f"{path.name}.partial")
+    scratch.write_text(text, encoding="utf-8")
+    scratch.replace(path)

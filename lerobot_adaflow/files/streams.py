@@ -1,6 +1,7 @@
 """Writing a large file while the caller makes the next part of it."""
 
 import os
+import shutil
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,17 @@ from pathlib import Path
 _LEAST_HANDED_OVER = 1 << 16  # bytes; less is quicker to write than to pass to a thread
 _MOST_WAITING = 32
 _SYNC_BYTES = 64 << 20
+_SPARE_DISK_BYTES = 64 << 20
+
+
+def require_disk(folder: Path, needed: int, what: str, other_fixes: str) -> str:
+    """An error if `what` would not fit in `folder`. Returns its size, in words."""
+    volume = next(place for place in (folder.resolve(), *folder.resolve().parents) if place.exists())
+    free = shutil.disk_usage(volume).free
+    size = f"{what} takes {needed / 1e6:,.1f} MB; {free / 1e6:,.0f} MB are free."
+    if needed + _SPARE_DISK_BYTES > free:
+        raise OSError(f"{size} Free some space, {other_fixes}.")
+    return size
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Meta-World from its camera: six tasks in a changing room, one task, and MT50."""

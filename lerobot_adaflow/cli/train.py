@@ -1,0 +1,182 @@
+"""Take a dataset to a policy within a number of minutes: prepare it, run lerobot-train, and inspect the result.
+
+It also takes any flag of lerobot-train. After an interruption, the same command resumes.
+"""
+
+import argparse
+import math
+import shlex
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+import yaml
+from lerobot.configs.train import TrainPipelineConfig
+from lerobot.utils.random_utils import set_seed
+
+from ..checks.robot import rtc_flags
+from ..files.streams import require_disk
+from ..runs import stock
+from ..runs.budget import Budget
+from ..runs.folder import RunFolder
+from ..runs.preparation import Preparation
+from ..runs.stock import Flags
+from . import main
+from .flags import add_dataset_flags, add_output_flag, named_flags, positive_number
+
+_MINUTES, _MINUTES_WITH_CAMERAS = 5, 30
+_BATCH_SIZE, _BATCH_SIZE_WITH_CAMERAS = 128, 32
+_CHECKPOINTS = 8
+_TRIAL_SHARE = 0.005
+# A cache is read faster than a worker can hand it over.
+_DEFAULTS = {
+    "policy.type": "adaflow",
+    "policy.push_to_hub": "false",
+    "trackio.enable": "false",
+    "num_workers": "0",
+}
+_OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
+
+
+def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
+    is_own_process = sys.argv[2:] == argv  # then its imports count too
+    began = time.monotonic() - (time.time() - psutil.Process().create_time() if is_own_process else 0)
+    add_dataset_flags(parser)
+    add_output_flag(parser)
+    parser.add_argument(
+        "--minutes",
+        type=positive_number,
+        help=f"for the whole command; default: {_MINUTES_WITH_CAMERAS} with cameras, {_MINUTES} without",
+    )
+    args, rest = parser.parse_known_args(argv)
+    given = named_flags(parser, rest) | {"dataset.repo_id": args.repo_id}
+    given |= {"dataset.root": str(args.root.resolve())} if args.root else {}
+    folder = RunFolder(args.output_dir)
+    folder.require_open_to(given)
+    folder.clear_leftovers()
+
+    flags = _with_defaults(given, _DEFAULTS)
+    with stock.command_line(flags | {"output_dir": str(folder.root / "unused")}):
+        cfg = _checked(stock.parse())
+        preparation = Preparation(cfg)
+    budget = _budget(preparation, args.minutes, time.monotonic() - began, is_new=not folder.data.exists())
+    if not folder.data.exists():
+        # A checkpoint has the weights, the optimiser's two moments and perhaps an average.
+        needed = preparation.nbytes(budget.views) + 4 * _CHECKPOINTS * preparation.weight_bytes
+        print(require_disk(folder.root, needed, "This run", "or use another --output_dir or fewer --minutes"))
+    folder.record(given, finished=False)
+    set_seed(cfg.seed or 0)
+    preparation.write(folder.data, budget.views)
+
+    batch_size = _BATCH_SIZE_WITH_CAMERAS if preparation.config.image_features else _BATCH_SIZE
+    flags = _with_defaults(flags, {"batch_size": str(batch_size)}) | {
+        "dataset.root": str(folder.data.resolve())
+    }
+    flags = {name: value for name, value in flags.items() if name not in _OF_THE_SOURCE}
+    deadline = None
+    if folder.saved_step():
+        print(f"Resuming at update {folder.saved_step():,} of {folder.planned_steps():,}.")
+    else:
+        steps = cfg.steps
+        if "steps" not in given and (args.minutes or not _in_recipe(given, "steps")):
+            deadline = began + budget.seconds - budget.closing_seconds
+            rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
+            rate *= cfg.accelerator.gradient_accumulation.steps
+            steps = max(1, round(rate * (deadline - time.monotonic())))
+            print(
+                f"{max(0, deadline - time.monotonic()) / 60:.1f} minutes are left, for about {steps:,} updates."
+            )
+        elif args.minutes:
+            print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
+        every = {"save_freq": math.ceil(steps / _CHECKPOINTS), "log_freq": math.ceil(steps / 40)}
+        flags = _with_defaults(flags, {name: str(n) for name, n in every.items()}) | {"steps": str(steps)}
+    stock.train_to_the_end(folder, flags, deadline, budget.seconds)
+    folder.record(given, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
+
+    _inspect(folder, preparation, cfg, budget.inspected_frames)
+    print(
+        f"\nDone in {(time.monotonic() - began) / 60:.1f} minutes. Only further training needs {folder.data}."
+    )
+    print(f"Run the policy with:\n  {_run_command(folder.policy, preparation, cfg)}")
+
+
+def _with_defaults(flags: Flags, defaults: Flags) -> Flags:
+    """The user's flags and recipe win."""
+    is_fine_tuning = "policy.path" in flags or _in_recipe(flags, "policy.path")
+    return {
+        name: value
+        for name, value in defaults.items()
+        if not (_in_recipe(flags, name) or (is_fine_tuning and name == "policy.type"))
+    } | flags
+
+
+def _in_recipe(flags: Flags, name: str) -> bool:
+    path = Path(flags.get("config_path", ""))
+    section: Any = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+    for part in name.split("."):
+        section = section.get(part) if isinstance(section, dict) else None
+    return section is not None
+
+
+def _checked(cfg: TrainPipelineConfig) -> TrainPipelineConfig:
+    refused = {
+        "another --policy.type than adaflow": cfg.policy is None or cfg.policy.type != "adaflow",
+        "--dataset.streaming": cfg.dataset.streaming,
+        "--save_checkpoint=false": not cfg.save_checkpoint,
+        "--job.target": cfg.job.is_remote,
+        "--resume, which it does by itself": cfg.resume,
+    }
+    for flag, is_given in refused.items():
+        if is_given:
+            raise ValueError(f"This command cannot take {flag}. Leave it out, or use lerobot-train.")
+    return cfg
+
+
+def _budget(preparation: Preparation, minutes: float | None, spent: float, is_new: bool) -> Budget:
+    usual = _MINUTES_WITH_CAMERAS if preparation.config.image_features else _MINUTES
+    costs = preparation.measure(spent)
+    budget = Budget(60 * (minutes or usual), costs, len(preparation.rows), preparation.source.fps)
+    least = budget.least_seconds / 60
+    if minutes is None:
+        budget = replace(budget, seconds=60 * max(usual, math.ceil(2 * least)))
+        print(f"This will take {budget.seconds / 60:g} minutes. Choose another time with --minutes.")
+    elif minutes < least and is_new:
+        raise ValueError(
+            f"Preparing this dataset does not fit in {minutes:g} minutes on this machine. Pass "
+            f"--minutes={math.ceil(least)} at the least, and better --minutes={max(usual, math.ceil(2 * least))}."
+        )
+    if is_new:
+        print(
+            f"Preparing {budget.frames:,} frames, for about {(costs.caching + budget.views * costs.view) / 60:.1f} minutes."
+        )
+    return budget
+
+
+def _inspect(folder: RunFolder, preparation: Preparation, cfg: TrainPipelineConfig, frames: int) -> None:
+    flags = [f"--policy.path={folder.policy}", f"--output_dir={folder.root / 'inspect'}"]
+    flags += [f"--dataset.repo_id={cfg.dataset.repo_id}", f"--max_frames={frames}", "--draws=4"]
+    flags += [
+        f"--dataset.root={preparation.source.root if preparation.source.meta.camera_keys else folder.data}"
+    ]
+    flags += [f"--dataset.episodes={preparation.episodes}"] if preparation.episodes else []
+    try:
+        main(["inspect", *flags])
+    except SystemExit as error:
+        print(f"The policy is saved, but it could not be inspected. {error}")
+
+
+def _run_command(policy: Path, preparation: Preparation, cfg: TrainPipelineConfig) -> str:
+    config, robot = preparation.config, preparation.source.meta.robot_type or "<your robot>"
+    path = shlex.quote(f"--policy.path={policy}")
+    if cfg.env or robot.startswith("scripted_"):
+        env = cfg.env.type if cfg.env else robot.removeprefix("scripted_")
+        return f"lerobot-eval {path} --env.type={env} --env.task={(cfg.env and cfg.env.task) or '<its task>'}"
+    flags = [
+        *rtc_flags(config.fps, config.chunk_size, config.n_action_steps),
+        f"--task={(config.tasks or [''])[0]}",
+    ]
+    return f"lerobot-rollout {path} {shlex.join(flags)} <the --robot.* flags that you recorded with>"

@@ -1,0 +1,1 @@
+"""What `lerobot-adaflow train` does around stock `lerobot-train`."""

@@ -1,0 +1,102 @@
+"""What makes training fast: a cache of the columns that the policy reads, and its frozen trunks' features."""
+
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lerobot.configs.train import TrainPipelineConfig
+from lerobot.datasets import LeRobotDataset, make_train_eval_datasets
+from lerobot.policies import make_policy
+
+from ..checks.files import check_dataset_files
+from ..data.features import FeatureWriter
+from ..data.items import read_items
+from ..data.layout import StoredFeatures
+from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
+from ..files.atomic import new_directory
+from ..networks.pretrained import PretrainedEncoder
+from .budget import Costs
+
+_TRIAL_FRAMES, _TRIAL_VIEWS = 128, 24
+_INSPECTING_SECONDS = 1e-3  # a frame, apart from its pictures
+
+
+class Preparation:
+    def __init__(self, cfg: TrainPipelineConfig) -> None:
+        """Builds the run's policy once, so that a fault in the data or the flags shows before any work."""
+        options = cfg.dataset
+        check_dataset_files(options.repo_id, options.root)
+        self.source = source = LeRobotDataset(
+            options.repo_id,
+            options.root,
+            revision=options.revision,
+            video_backend=options.video_backend,
+            return_uint8=True,
+            depth_output_unit=options.depth_output_unit,
+            tolerance_s=cfg.tolerance_s,
+        )
+        if StoredFeatures.read(source.root) or source.meta.has_language_columns:
+            raise ValueError(
+                f"{source.root} holds stored features or language annotations, which cannot be cached. Give "
+                "the dataset that it came from, or train on it with lerobot-train."
+            )
+        dataset, held_out = make_train_eval_datasets(cfg)
+        for key, shape in frame_shapes(source).items():
+            describe_camera(dataset.meta.features[key], shape)
+        policy = make_policy(cfg.policy, ds_meta=dataset.meta, rename_map=cfg.rename_map)
+        self.config, encoder = policy.config, policy.model.encoder
+        self.weight_bytes = sum(value.nbytes for value in policy.state_dict().values())
+
+        self.episodes = dataset.episodes and sorted(
+            dataset.episodes + (held_out.episodes if held_out else [])
+        )
+        starts, ends = (np.array(source.meta.episodes[f"dataset_{end}_index"]) for end in ("from", "to"))
+        self.rows = np.concatenate(
+            [np.arange(starts[e], ends[e]) for e in self.episodes or range(len(starts))]
+        )
+
+        needs_pictures = self.config.use_image_history or options.image_transforms.enable
+        cameras = {key: encoder.camera(key) for key in encoder.camera_keys}
+        frozen = {k: c for k, c in cameras.items() if isinstance(c, PretrainedEncoder) and not needs_pictures}
+        self._features = FeatureWriter(source, frozen, cfg.rename_map) if frozen else None
+        unread = {key for key in source.meta.camera_keys if cfg.rename_map.get(key, key) not in cameras}
+        unread |= set(self._features.dataset_keys if self._features else [])
+        self._keys = [key for key in source.features if key not in unread]
+        self._resize_shape = self.config.resize_shape and tuple(self.config.resize_shape)
+
+    def measure(self, spent: float) -> Costs:
+        began = time.monotonic()
+        rows = np.arange(min(_TRIAL_FRAMES, len(self.source)))
+        frame, view = _seconds_each(read_items(self.source, rows, self._keys), len(rows)), 0.0
+        if self._features:
+            next(self._features.views(self.rows[:4]))  # the first batch is slow
+            rows = self.rows[: 2 * _TRIAL_VIEWS : 2]
+            view = _seconds_each(self._features.views(rows), len(rows))
+        # Inspection seeks for each frame, and runs whatever encoders the policy has.
+        pictures = 1.3 * view + 0.01 * len(set(self._keys) & set(self.source.meta.camera_keys))
+        caching = 2 * frame * len(self.source)  # writing costs about as much as reading
+        return Costs(spent + time.monotonic() - began, caching, view, _INSPECTING_SECONDS + pictures)
+
+    def nbytes(self, views: int) -> int:
+        columns = list(plan_columns(self.source, self._keys, self._resize_shape).values())
+        columns += self._features.plan(views).columns.values() if self._features else []
+        return sum(column.nbytes for column in columns)
+
+    def write(self, folder: Path, views: int) -> None:
+        """Goes on from where an earlier call stopped."""
+        if not folder.exists():
+            with new_directory(folder) as scratch:
+                write_columns(self.source, scratch, self._keys, self._resize_shape, {})
+                if self._features:
+                    self._features.begin(scratch, self.rows, views)
+        if self._features:
+            self._features.finish(folder)
+
+
+def _seconds_each(work: Iterable[Any], count: int) -> float:
+    began = time.monotonic()
+    for _ in work:
+        pass
+    return (time.monotonic() - began) / count
