@@ -14,7 +14,7 @@ from .checks import features as feature_checks
 from .checks.rotations import check_rotations, source_columns, widened
 from .legacy.formats import CHECKPOINT_FORMAT_VERSION, translate
 from .settings import caller, lazy_types
-from .settings.cameras import needs_image_history
+from .settings.cameras import TORCHVISION_WEIGHTS, needs_image_history
 from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
 from .settings.given import adopt, adopt_defaults, asked_of, open_field
 from .settings.limits import check_limits
@@ -89,7 +89,7 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
 
     # Cameras.
     vision_backbone: str = open_field("resnet18")
-    pretrained_backbone_weights: str | None = "ResNet18_Weights.IMAGENET1K_V1"
+    pretrained_backbone_weights: str | None = TORCHVISION_WEIGHTS
     use_image_history: bool = open_field(True)
     use_group_norm: bool = False
     resize_shape: tuple[int, int] | None = open_field(None)

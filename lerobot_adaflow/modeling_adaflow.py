@@ -27,14 +27,15 @@ from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
 from .runtime.warm_up import warm_up
 from .settings import caller
+from .settings.given import adopt
 from .training import fine_tuning
 from .training.batch_norm import AveragedStatistics
 from .training.dataset import TrainingData
+from .training.foresight import FutureTable
 from .training.from_diffusion import load_diffusion_weights
-from .training.pauses import PauseTable
 from .training.preparation import limit_threads, pause_table, prepare_new
 from .training.provenance import is_from
-from .training.step import batch_loss
+from .training.step import Lookups, batch_loss
 
 logger = logging.getLogger(__name__)
 
@@ -74,9 +75,11 @@ class AdaFlowPolicy(PreTrainedPolicy):
         config.validate_features()
         limit_threads(config)
         self.model = model_class(config)(config, download_weights=is_new and not config.diffusion_path)
+        for camera in self.model.encoder.frozen().values():  # so that a checkpoint loads with no network
+            adopt(config, {"vision_architecture": camera.trunk.architecture})
         if is_new and config.diffusion_path:
             load_diffusion_weights(self.model, config.diffusion_path)
-        self._pauses: PauseTable | None = None
+        self._lookups = Lookups()
         self._knows_dataset, self._recording_to_verify = False, None
         if data is not None:
             self._train_on(recording)
@@ -112,7 +115,9 @@ class AdaFlowPolicy(PreTrainedPolicy):
         return policy
 
     def _train_on(self, recording: Recording | None) -> None:
-        self._pauses = pause_table(self.config, recording)
+        foresees = self.model.encoder.foresight is not None
+        futures = FutureTable(recording, self.config.chunk_size) if recording and foresees else None
+        self._lookups = Lookups(pause_table(self.config, recording), futures)
         self._knows_dataset = True
         # `lerobot-train` draws every batch from this dataset. Another loop may not.
         self._recording_to_verify = None if caller.training(self.config) else recording
@@ -160,7 +165,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
             raise ValueError(f"reduction must be 'mean' or 'none', got {reduction!r}.")
         if torch.is_grad_enabled():  # a fused optimiser will change the weights, and leave no mark on them
             stop_engine(self.model)
-        loss, logged = batch_loss(self.model, self._vetted(batch), self._pauses, self._averaged)
+        loss, logged = batch_loss(self.model, self._vetted(batch), self._lookups, self._averaged)
         return loss.mean() if reduction == "mean" else loss, logged
 
     def _vetted(self, batch: dict[str, Any]) -> dict[str, Any]:

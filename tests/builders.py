@@ -19,6 +19,7 @@ from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 REPO = Path(__file__).parent.parent
 RECIPES = REPO / "configs" / "policy"
 SHIPPED = REPO / "examples" / "pretrained" / "pusht_keypoints"
+POLICY = Path("checkpoints", "last", "pretrained_model")
 STATE, ENV, IMAGE = "observation.state", "observation.environment_state", "observation.image"
 FEATURES = {
     STATE: PolicyFeature(FeatureType.STATE, (2,)),
@@ -169,9 +170,22 @@ def arm_episode(seed, joints=5, wrist=None, task="Pick up the cube."):
     return {STATE: path[:-1].copy(), "action": path[1:].copy(), "task": task}
 
 
+def fetch_episode(seed, task="Go to the red square."):
+    """Push-T's agent goes to one of two squares, and only the picture says where they are."""
+    random = np.random.default_rng(seed)
+    picture, centres = np.full((64, 64, 3), 150, np.uint8), {}
+    for colour, rgb, rows in (("red", (220, 30, 30), (8, 24)), ("blue", (30, 30, 220), (40, 56))):
+        y, x = random.integers(*rows), random.integers(8, 56)
+        picture[y - 4 : y + 4, x - 4 : x + 4], centres[colour] = rgb, 8.0 * np.array([x, y])
+    path = 256 + np.linspace(0, 1, 9)[:, None] * (centres[task.split()[3]] - 256)
+    return {STATE: path[:-1], "action": path[1:], IMAGE: picture[None].repeat(8, axis=0), "task": task}
+
+
 def write_episodes(root, episodes, names=JOINTS, fps=30):
     features = {
-        key: {
+        key: {"dtype": "image", "shape": value.shape[1:], "names": ["height", "width", "channels"]}
+        if value.ndim == 4
+        else {
             "dtype": "float32",
             "shape": value.shape[1:],
             "names": names if key in (STATE, "action") else None,
@@ -182,7 +196,8 @@ def write_episodes(root, episodes, names=JOINTS, fps=30):
     dataset = LeRobotDataset.create("local/test", fps, features, root)
     for episode in episodes:
         for row in range(len(episode["action"])):
-            frame = {key: episode[key][row].astype("f4") for key in features}
+            frame = {key: episode[key][row] for key in features}
+            frame |= {key: value.astype("f4") for key, value in frame.items() if value.ndim < 3}
             dataset.add_frame(frame | {"task": episode.get("task", "work")})
         dataset.save_episode()
     dataset.finalize()

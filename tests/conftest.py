@@ -11,7 +11,15 @@ os.environ["SDL_VIDEODRIVER"] = "dummy"
 
 import pytest
 import torch
-from builders import RECIPES, record_dataset, run_command, train_flags, train_here
+from builders import (
+    RECIPES,
+    fetch_episode,
+    record_dataset,
+    run_command,
+    train_flags,
+    train_here,
+    write_episodes,
+)
 from filelock import FileLock
 from huggingface_hub import try_to_load_from_cache
 from hypothesis import settings
@@ -134,6 +142,24 @@ def errands_checkpoint(errands_dataset, build_once):
         )
 
     return build_once("errands_run", train) / "checkpoints" / "last" / "pretrained_model"
+
+
+@pytest.fixture(scope="session")
+def fetch_dataset(build_once):
+    episodes = [fetch_episode(seed) for seed in range(40)]
+    return build_once("fetch", lambda root: write_episodes(root, episodes, ["agent.x", "agent.y"], fps=10))
+
+
+@pytest.fixture(scope="session")
+def seeing_run(fetch_dataset, build_once):
+    """The output folder of `lerobot-adaflow train`, with the real pretrained weights and no policy flag."""
+
+    def train(output):
+        dataset = ["--dataset.repo_id=local/test", f"--dataset.root={fetch_dataset}"]
+        printed = run_command("lerobot-adaflow", "train", *dataset, f"--output_dir={output}", "--steps=500")
+        (output / "printed.txt").write_text(printed)
+
+    return build_once("seeing_run", train)
 
 
 @pytest.fixture(scope="session")

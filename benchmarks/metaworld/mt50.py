@@ -18,7 +18,7 @@ from lerobot_adaflow.envs.metaworld import SparinglyDrawn
 from lerobot_adaflow.files.atomic import new_directory
 
 REPO_ID = "local/metaworld"
-_DRAW_EVERY = 4  # a camera of 20 Hz
+_DRAW_EVERY = 6  # a camera of 13 Hz
 
 
 class _SometimesShaded(SparinglyDrawn):

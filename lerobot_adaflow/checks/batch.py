@@ -10,6 +10,7 @@ from lerobot.utils.constants import ACTION
 from torch import Tensor
 
 from ..networks.encoder import TASK
+from ..networks.stored import features_key
 from .robot import missing_input, task_number
 
 if TYPE_CHECKING:
@@ -26,6 +27,9 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
     """
     history = {}
     for key, feature in (config.vector_features | config.image_features).items():
+        if key not in batch and features_key(key) in batch:
+            history[key] = batch[features_key(key)].unsqueeze(1).expand(-1, n_steps, -1, -1, -1)
+            continue
         value = _required(batch, key)
         shape = tuple(feature.shape)
         if key in config.image_features and (value.dtype == torch.uint8 or _is_channels_last(value, shape)):
@@ -82,6 +86,7 @@ def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tenso
 
 def read_if_finite(inputs: dict[str, Tensor], *numbers: Tensor) -> list[float]:
     """Read scalars back, and in the same host synchronisation make sure that every input is finite."""
+    inputs = {key: value for key, value in inputs.items() if value.is_floating_point()}
     if not (inputs or numbers):
         return []
     totals = [value.sum() for value in inputs.values()]  # no mask the size of an image batch

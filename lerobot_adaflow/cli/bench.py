@@ -23,7 +23,8 @@ from ..latency.ticks import ACT, Ticks, time_policies
 from ..modeling_adaflow import AdaFlowPolicy
 from ..processor_adaflow import make_adaflow_pre_post_processors
 from ..reports.tables import format_table
-from ..runtime.engine import start_engine
+from ..runtime.engine import has_int8_layers, start_engine
+from ..settings.rules import has_frozen_trunk
 from .flags import add_output_flag, height_and_width, integer_list, parse_with_overrides, positive_integer
 
 
@@ -103,9 +104,10 @@ def _compare_ticks(args: argparse.Namespace, overrides: list[str]) -> list[Ticks
 
 
 def _compare(config: AdaFlowConfig, args: argparse.Namespace) -> list[Measurement]:
-    if config.backbone != "unet" or (config.image_features and config.vision_backbone == "compact"):
+    is_shared = config.vision_backbone != "compact" and not has_frozen_trunk(config)
+    if config.backbone != "unet" or (config.image_features and not is_shared):
         raise ValueError(
-            "The comparison needs backbone=unet and a ResNet vision_backbone, which the diffusion policy "
+            "The comparison needs backbone=unet and a torchvision ResNet, which the diffusion policy "
             "shares. --deadline_ms times any AdaFlow checkpoint."
         )
     measurements = benchmark(config, args.cases, args.batch_sizes, args.seconds)
@@ -148,8 +150,8 @@ def _fit_deadline(config: AdaFlowConfig, args: argparse.Namespace) -> list[Fit]:
         start_engine(loaded.policy.model)
     fits = [fit_deadline(loaded, args.deadline_ms, args.seconds)]
     model = loaded.policy.model
-    if config.device == "cpu" and model.large_networks():
-        if config.backbone == "unet":
+    if config.device == "cpu" and (has_int8_layers(model) or model.encoder.resnets()):
+        if has_int8_layers(model):
             config.inference_precision = "int8"
         else:  # a ResNet has no int8, and gains from the engine alone
             config.use_onnx_runtime = True

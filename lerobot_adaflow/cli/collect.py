@@ -48,4 +48,6 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         env, repo_id, args.output_dir, args.episodes, args.seed, imperfections, args.picture
     )
     print(f"Recorded {args.episodes} scripted episodes of each task, and left out {failed} that failed.")
-    print(f"Train with: lerobot-train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ...")
+    print(
+        f"Train with: lerobot-adaflow train --dataset.repo_id={repo_id} --dataset.root={args.output_dir} ..."
+    )

@@ -2,10 +2,12 @@
 
 import argparse
 
+import torch
+
 from ..evaluation.checkpoints import load_config, load_with_trained_head
 from ..evaluation.frames import encode_frames, open_dataset
 from ..evaluation.inspection import paused_frames, trace
-from ..evaluation.sight import camera_dependence, views
+from ..evaluation.sight import camera_dependence, verdict, views
 from ..files.atomic import new_directory, require_new
 from ..reports.inspection import write_inspection
 from .flags import (
@@ -38,12 +40,12 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     dataset = open_dataset(loaded, args.repo_id, args.root, args.episodes)
     frames = encode_frames(loaded, dataset, args.max_frames)
     table = trace(loaded.policy, frames, args.draws)
-    dependence = camera_dependence(loaded.policy.model, frames)
     table["pause"] = paused_frames(loaded.policy.config, dataset, args.rename_map)[table.row]
+    dependence = camera_dependence(loaded.policy.model, frames, torch.tensor(table.pause.to_numpy()))
     with new_directory(args.output_dir) as folder:
         write_inspection(
             folder, table, dataset, loaded.policy.model, dependence, views(loaded, dataset, frames)
         )
-    for camera, change in dependence.items():
-        print(f"{camera} moves the plan by {change['top']:.0%} of its spread, where it matters most.")
+    for camera in loaded.policy.config.image_features:
+        print(verdict(camera, dependence.get(camera, {})))
     print(f"Mean NFE {table.nfe.mean():.2f} on {len(table)} frames. Open {args.output_dir}/inspect.html")

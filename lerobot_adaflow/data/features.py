@@ -11,7 +11,8 @@ import torch
 from lerobot.datasets import LeRobotDataset
 from tqdm import tqdm
 
-from ..networks.pretrained import PretrainedEncoder, feature_keys
+from ..networks.pretrained import PretrainedEncoder
+from ..networks.stored import features_key
 from .items import read_items
 from .layout import Column, StoredFeatures
 
@@ -46,8 +47,7 @@ class FeatureWriter:
             arrays = {}
             for camera, encoder in self._encoders.items():
                 frames = torch.stack([item[self._names[camera]] for item in batch]).to(device)
-                keys, stored = feature_keys(camera), encoder.stored_view(frames)
-                arrays[keys.levels], arrays[keys.scale] = (part.cpu().contiguous().numpy() for part in stored)
+                arrays[features_key(camera)] = encoder.stored_view(frames).cpu().contiguous().numpy()
             yield arrays
 
     def plan(self, views: int) -> StoredFeatures:

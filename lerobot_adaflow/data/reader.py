@@ -15,7 +15,7 @@ from lerobot.datasets.utils import resolve_episode_indices
 from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_depth_units, normalize_rgb_frames
 from lerobot.utils.constants import DEFAULT_FEATURES
 
-from ..networks.pretrained import feature_keys
+from ..networks.stored import maker_key
 from .layout import Manifest, StoredFeatures
 
 
@@ -132,7 +132,7 @@ class CacheReader(DatasetReader):
         views = self._views.take((shares * len(self._views)).astype(np.int64), mode="clip")
         batch = {key: self.read(key, views) for key in features.columns}
         for camera, fingerprint in features.made_by.items():
-            batch[feature_keys(camera).made_by] = torch.full((len(views),), fingerprint)
+            batch[maker_key(camera)] = torch.full((len(views),), fingerprint)
         return self._viewed[views], batch
 
     def read(self, key: str, window: np.ndarray) -> Any:

@@ -55,9 +55,11 @@ def open_dataset(
         raise ValueError(f"The dataset has episodes 0 to {meta.total_episodes - 1}, and not {unknown}.")
     renamed = next((s.rename_map for s in loaded.preprocessor.steps if hasattr(s, "rename_map")), None)
     features = {(renamed or {}).get(key, key): feature for key, feature in meta.features.items()}
-    for key, trained in (loaded.policy.config.output_features | loaded.policy.config.vector_features).items():
-        check_same_joints(key, loaded.policy.config.joint_names(key), math.prod(trained.shape), features)
-    windows = resolve_delta_timestamps(loaded.policy.config, meta, renamed)
+    config = loaded.policy.config
+    trained = config.output_features | config.input_features
+    for key in (*config.output_features, *config.vector_features):
+        check_same_joints(key, config.joint_names(key), math.prod(trained[key].shape), features)
+    windows = resolve_delta_timestamps(config, meta, renamed)
     return LeRobotDataset(repo_id, root, episodes, delta_timestamps=windows)
 
 

@@ -22,7 +22,7 @@ from torch import Tensor
 from ..checks.robot import check_rate
 from ..modeling_adaflow import AdaFlowPolicy
 from .checkpoints import LoadedPolicy
-from .timing import Latency, time_calls
+from .timing import Latency, time_plans
 
 _LATENCY_OBSERVATIONS = 300
 
@@ -97,7 +97,7 @@ def evaluate(
                 )
                 positions = torch.stack(nfe_log.positions, dim=1) if course else None
                 episodes += read_episodes(data, torch.stack(nfe_log.ticks, dim=1), seeds[start:], positions)
-        latency = _planning_latency(loaded, observations, timing_seconds)
+        latency = time_plans(loaded, observations, timing_seconds)
     result = summarise(name, episodes, latency)
     if course:
         routes = [course.route(np.array(episode.trail)) for episode in episodes if episode.success]
@@ -185,18 +185,3 @@ def _first_row(observation: dict[str, Any]) -> dict[str, Any]:
         for key, value in observation.items()
         if key == "task" or isinstance(value, Tensor)
     }
-
-
-@torch.inference_mode()
-def _planning_latency(loaded: LoadedPolicy, observations: list[dict[str, Any]], seconds: float) -> Latency:
-    """One tick that plans, at batch 1, from raw observation to an action on the CPU."""
-    for part in (loaded.policy, loaded.preprocessor, loaded.postprocessor):
-        part.reset()
-    upcoming = itertools.cycle(observations)
-
-    def plan() -> Tensor:
-        if loaded.policy.count_queued_actions():
-            loaded.policy.drop_queued_actions()
-        return loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor(dict(next(upcoming)))))
-
-    return time_calls(plan, seconds)

@@ -8,7 +8,8 @@ from functools import cache
 import torch
 
 from ..evaluation.checkpoints import LoadedPolicy
-from ..evaluation.timing import Latency, time_calls
+from ..evaluation.timing import Latency, time_plans
+from ..flow.steps import ForkRule
 
 
 @dataclass(frozen=True)
@@ -33,24 +34,21 @@ def most_steps(measure: Callable[[int], Latency], deadline_ms: float, max_steps:
     return fits, measure(fits)
 
 
-@torch.inference_mode()
 def fit_deadline(loaded: LoadedPolicy, deadline_ms: float, seconds: float) -> Fit:
     """Time whole ticks, processors included, in which the solver takes every step that it may."""
     policy, config = loaded.policy, loaded.policy.config
     frame: dict = {key: torch.rand(1, *feature.shape) for key, feature in config.input_features.items()}
     frame["task"] = (config.tasks or [""])[:1]
     solver, max_steps = config.solver, config.num_inference_steps
-
-    def tick() -> torch.Tensor:
-        if policy.count_queued_actions():
-            policy.drop_queued_actions()
-        return loaded.postprocessor(policy.select_action(loaded.preprocessor(dict(frame))))
+    lacks_head = policy.model.velocity_updates and not policy.model.variance_updates
+    is_fork = solver == "fork" and config.eta is None and not lacks_head
+    worst = ForkRule(config.fork_threshold, max_steps).max_steps if is_fork else max_steps
 
     def measure(steps: int) -> Latency:
         config.solver, config.num_inference_steps = "euler", steps
-        return time_calls(tick, seconds)
+        return time_plans(loaded, [frame], seconds)
 
-    steps, latency = most_steps(measure, deadline_ms, max_steps)
+    steps, latency = most_steps(measure, deadline_ms, worst)
     config.solver, config.num_inference_steps = solver, max_steps
     hz = 1000 / latency.p99_ms
     return Fit(

@@ -16,7 +16,10 @@ from torchvision.transforms.functional import resize
 from ..configuration_adaflow import AdaFlowConfig
 from ..networks.cameras import resized_shape
 from ..runtime.engine import start_engine
-from ..settings.derived import derive_defaults
+from ..settings.cameras import DEFAULT_TRUNK
+from ..settings.derived import derive
+from ..settings.facts import Facts
+from ..settings.given import adopt, asked_of
 from .isolation import run_alone
 
 ACT = "ACT"
@@ -79,11 +82,13 @@ def _adaflow(settings: dict[str, Any]) -> AdaFlowConfig:
     worst_case: dict[str, Any] = {
         "solver": "euler",
         "num_inference_steps": 2,
-        "pretrained_backbone_weights": None,
+        "pretrained_backbone_weights": None,  # nothing is downloaded
+        "vision_backbone": DEFAULT_TRUNK.removeprefix("timm/"),
     }
     config = AdaFlowConfig(**(worst_case | settings), **_features(_FRAME_SHAPE))
-    config.has_asked_for_long_window = True
-    derive_defaults(config, _FPS, _EPISODES * 15 * _FPS, _EPISODES)
+    cameras = {key: tuple(feature.shape) for key, feature in config.image_features.items()}
+    facts = Facts(_FPS, _EPISODES * 15 * _FPS, _EPISODES, _JOINTS, _JOINTS, cameras)
+    adopt(config, derive(facts, asked_of(config)))
     return config
 
 

@@ -14,8 +14,10 @@ from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, S
 from torch import Tensor, nn
 from torchvision import transforms
 
+from ..settings.rules import has_frozen_trunk
 from .blocks import convolution, run_tuned
 from .keypoints import KeypointEncoder
+from .pretrained import PretrainedEncoder
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
@@ -37,8 +39,10 @@ def cropped_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
     return config.crop_shape or (int(height * config.crop_ratio), int(width * config.crop_ratio))
 
 
-def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool) -> nn.Module:
-    """A module from (N, C, H, W) frames of camera `key` to (N, 2 * spatial_softmax_num_keypoints)."""
+def make_camera_encoder(
+    config: AdaFlowConfig, key: str, download_weights: bool, task_dim: int = 0
+) -> nn.Module:
+    """A module from (N, C, H, W) frames of camera `key` to (N, 2 * keypoints), or to its own `width`."""
     # LeRobot's encoder reads one camera's settings from a config, so it gets a copy narrowed to this one.
     settings = copy(config)
     channels, *size = config.image_features[key].shape
@@ -58,15 +62,19 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
         raise ValueError(f"crop_shape {settings.crop_shape} does not fit in '{key}', {height} x {width}.")
 
     shape = (channels, crop_height, crop_width)
+    if not download_weights:
+        settings.pretrained_backbone_weights = None
+    if has_frozen_trunk(config):
+        if channels == 3:
+            return PretrainedEncoder(settings, Resize((height, width)), shape[1:], task_dim)
+        settings.vision_backbone = "compact"  # the trunk knows photographs, and one channel may be depth
     if config.vision_backbone == "compact" and not config.use_keypoint_encoder:
         return CompactEncoder(settings, shape)
-    if config.vision_backbone != "compact" and max(crop_height, crop_width) <= _RESNET_STRIDE:
+    if settings.vision_backbone != "compact" and max(crop_height, crop_width) <= _RESNET_STRIDE:
         raise ValueError(
             f"'{key}' is {crop_height} x {crop_width} after resize and crop, which is too small for a "
             "ResNet. Use larger frames, or --policy.vision_backbone=compact."
         )
-    if not download_weights:
-        settings.pretrained_backbone_weights = None
     try:
         if config.use_keypoint_encoder:
             return KeypointEncoder(
@@ -90,6 +98,8 @@ class Resize(nn.Module):
     def forward(self, frames: Tensor) -> Tensor:
         if not torch.compiler.is_exporting() and frames.shape[-2:] == self.shape:
             return frames
+        if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # several times as fast
+            return F.interpolate(frames, self.shape, mode="bilinear", antialias=True)
         return F.interpolate(frames.float(), self.shape, mode="bilinear", antialias=True).to(frames.dtype)
 
 

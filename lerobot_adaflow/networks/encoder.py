@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 import torch.nn.functional as F
 from lerobot.configs import FeatureType
+from lerobot.utils.constants import OBS_STATE
 from torch import Tensor, nn
 
 from .cameras import make_camera_encoder
+from .foresight import Foresight
+from .pretrained import PretrainedEncoder
 from .statistics import Whitener
 
 if TYPE_CHECKING:
@@ -33,10 +36,14 @@ class ObservationEncoder(nn.Module):
         state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
         self.layout = state_keys + self.camera_keys + self.vector_keys[len(state_keys) :]
         separate = self.camera_keys if config.use_separate_rgb_encoder_per_camera else self.camera_keys[:1]
-        self.cameras = nn.ModuleList(make_camera_encoder(config, key, download_weights) for key in separate)
+        self.cameras = nn.ModuleList(
+            make_camera_encoder(config, key, download_weights, TASK_DIM) for key in separate
+        )
 
         sizes = {key: math.prod(feature.shape) for key, feature in vectors.items()}
-        self._widths = [sizes.get(key, 2 * config.spatial_softmax_num_keypoints) for key in self.layout]
+        usual = 2 * config.spatial_softmax_num_keypoints
+        seen = {key: getattr(self.camera(key), "width", usual) for key in self.camera_keys}
+        self._widths = [(sizes | seen)[key] for key in self.layout]
         vector_dim = config.n_obs_steps * sum(sizes.values())
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
@@ -47,8 +54,12 @@ class ObservationEncoder(nn.Module):
         self.output_dim += TASK_DIM if self.task_embedding else 0
         # Room for each action that the robot is committed to, and a flag that it is there.
         self.max_delay = config.rtc_training_max_delay
-        self.prefix_dim = self.max_delay * (config.action_feature.shape[0] + 1)
+        self.prefix_dim = self.max_delay * (config.network_action.shape[0] + 1)
         self.output_dim += self.prefix_dim
+        joints = sizes.get(OBS_STATE, config.network_action.shape[0])
+        self.foresight = (
+            Foresight(sum(seen.values()), TASK_DIM, joints) if config.foresight_weight and seen else None
+        )
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
@@ -62,25 +73,44 @@ class ObservationEncoder(nn.Module):
         every = torch.arange(self.n_obs_steps * sum(self._widths)).view(self.n_obs_steps, -1)
         return every.split(self._widths, dim=1)[self.layout.index(key)].flatten()
 
-    def keypoints(self, key: str, frames: Tensor) -> Tensor:
+    def task(self, history: dict[str, Tensor]) -> Tensor | None:
+        return self.task_embedding(history[TASK][:, -1]).float() if self.task_embedding else None
+
+    def keypoints(self, key: str, frames: Tensor, task: Tensor | None = None) -> Tensor:
         """(B, steps, C, H, W) -> (B, steps, D), or one step where the others are unused or the same."""
         if not self.use_image_history or (frames.stride(1) == 0 and not self.training):
             frames = frames[:, -1:]
         camera = self.camera(key)
-        features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
+        if isinstance(camera, PretrainedEncoder):
+            tasks = None if task is None else task.unsqueeze(1).expand(-1, frames.shape[1], -1).flatten(0, 1)
+            features = camera(frames.flatten(0, 1), tasks)
+        else:
+            features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
         return features.float().unflatten(0, frames.shape[:2])
+
+    def attention(self, key: str, history: dict[str, Tensor]) -> Tensor:
+        """(B, keypoints, h, w) maps of where the camera's encoder looks in the latest frame."""
+        camera, pictures = self.camera(key), history[key][:, -1]
+        is_told = isinstance(camera, PretrainedEncoder)
+        return camera.attention(pictures, self.task(history)) if is_told else camera.attention(pictures)
+
+    def foresee(self, history: dict[str, Tensor], cond: Tensor) -> Tensor:
+        assert self.foresight is not None
+        latest = torch.cat([self.columns(key).view(self.n_obs_steps, -1)[-1] for key in self.camera_keys])
+        return self.foresight(cond[:, latest.to(cond.device)], self.task(history))
 
     def forward(self, history: dict[str, Tensor], keypoints: dict[str, Tensor] | None = None) -> Tensor:
         """{key: (B, n_obs_steps, ...)} -> (B, output_dim). Cameras in `keypoints` are not encoded again."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
+        task, known = self.task(history), keypoints or {}
         for key in self.camera_keys:
-            found = keypoints[key] if keypoints and key in keypoints else self.keypoints(key, history[key])
+            found = known[key] if key in known else self.keypoints(key, history[key], task)
             encoded[key] = found.expand(-1, self.n_obs_steps, -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:
             cond = torch.cat([cond, self.whitener(self.stacked_vectors(history))], dim=1)
-        if self.task_embedding:
-            cond = torch.cat([cond, self.task_embedding(history[TASK][:, -1]).float()], dim=1)
+        if task is not None:
+            cond = torch.cat([cond, task], dim=1)
         return F.pad(cond, (0, self.prefix_dim)) if self.prefix_dim else cond
 
     def with_prefix(self, cond: Tensor, chunk: Tensor, delay: Tensor) -> Tensor:
@@ -89,8 +119,14 @@ class ObservationEncoder(nn.Module):
         prefix = F.pad(chunk[:, : self.max_delay], (0, 1), value=1) * shown.unsqueeze(2)
         return torch.cat([cond[:, : -self.prefix_dim], prefix.flatten(1)], dim=1)
 
+    def frozen(self) -> dict[str, PretrainedEncoder]:
+        """The cameras whose features can be stored."""
+        cameras = {key: self.camera(key) for key in self.camera_keys}
+        return {key: camera for key, camera in cameras.items() if isinstance(camera, PretrainedEncoder)}
+
     def resnets(self) -> list[Any]:
-        return [camera.backbone for camera in self.cameras if camera.is_resnet]
+        trunks = dict.fromkeys(camera.trunk.stages for camera in self.frozen().values())
+        return [*trunks, *(camera.backbone for camera in self.cameras if camera.is_resnet)]
 
     def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
         return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)

@@ -33,31 +33,42 @@ class Trunk(nn.Module):
             for name, weight in list(module.named_parameters(recurse=False)):
                 delattr(module, name)
                 module.register_buffer(name, weight.detach())
+        self._digest: str | None = None
         self.eval()
 
     def train(self, mode: bool = True) -> Self:
         return super().train(False)
 
     def forward(self, pictures: Tensor) -> Tensor:
-        return run_tuned(self.stages, self.standardised(pictures))[-1].permute(0, 2, 3, 1)
-
-    def standardised(self, pictures: Tensor) -> Tensor:
         inputs = ((pictures - self.mean) / self.std).to(self.mean.dtype)
-        return inputs.contiguous(memory_format=torch.channels_last)
+        stages = run_tuned(self.stages, inputs.contiguous(memory_format=torch.channels_last))
+        return (stages if isinstance(stages, Tensor) else stages[-1]).permute(0, 2, 3, 1)
 
     def fingerprint(self) -> str:
         """It differs for any other weights."""
-        digest = hashlib.sha256(self.architecture.encode())
-        for value in self.state_dict().values():
-            digest.update(value.float().cpu().contiguous().numpy().tobytes())
-        return digest.hexdigest()
+        if self._digest is None:
+            digest = hashlib.sha256(self.architecture.encode())
+            for value in self.state_dict().values():
+                digest.update(value.float().cpu().contiguous().numpy().tobytes())
+            self._digest = digest.hexdigest()
+        return self._digest
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._digest = None
+        super()._load_from_state_dict(*args, **kwargs)
 
 
 def _stages(source: str, architecture: str | None, download_weights: bool) -> Any:
     import timm  # it takes seconds
 
     is_folder = Path(source).expanduser().is_dir()
-    name = f"local-dir:{Path(source).expanduser()}" if is_folder else f"hf-hub:{source}" if "/" in source else source
+    name = (
+        f"local-dir:{Path(source).expanduser()}"
+        if is_folder
+        else f"hf-hub:{source}"
+        if "/" in source
+        else source
+    )
     if architecture and not download_weights:
         name = architecture
     try:

@@ -9,12 +9,13 @@ from torch import Tensor
 
 _SHIFT, _WARP = 0.01, 0.01  # standard deviations
 _EXPOSURE, _GAMMA, _COLOUR_MIX = 0.25, 0.15, 0.05
+_SHARPENING, _COLOUR_SHARPENING = (-0.6, 1.0), (-0.6, 2.0)
 _MOST_STRAYS = 6
 _STRAY_RADII = (0.015, 0.07)
 
 
 def vary(pictures: Tensor) -> Tensor:
-    return _tone(_warp(_add_strays(pictures)))
+    return _tone(_refocus(_warp(_add_strays(pictures))))
 
 
 def _add_strays(pictures: Tensor) -> Tensor:
@@ -32,10 +33,14 @@ def _add_strays(pictures: Tensor) -> Tensor:
     is_round = torch.rand(len(owners), 1, 1) < 0.5
     masks = torch.where(is_round, along.square().sum(dim=1), along.abs().amax(dim=1)) < 1
     is_shaded = along.sum(dim=1, keepdim=True) > torch.randn(len(owners), 1, 1, 1)
-    colours = torch.rand(len(owners), channels, 1, 1) * (1 - 0.6 * torch.rand(len(owners), 1, 1, 1) * is_shaded)
+    colours = torch.rand(len(owners), channels, 1, 1) * (
+        1 - 0.6 * torch.rand(len(owners), 1, 1, 1) * is_shaded
+    )
     corners = (torch.rand(len(owners), 2) * torch.tensor([height, width])).long() - reach
     masks, colours = masks.to(pictures.device), colours.to(pictures)
-    for owner, (top, left), mask, colour in zip(owners.tolist(), corners.tolist(), masks, colours, strict=True):
+    for owner, (top, left), mask, colour in zip(
+        owners.tolist(), corners.tolist(), masks, colours, strict=True
+    ):
         window = pictures[owner, :, max(top, 0) : top + len(span), max(left, 0) : left + len(span)]
         rows, columns = (
             slice(max(-start, 0), max(-start, 0) + size)
@@ -55,15 +60,32 @@ def _warp(pictures: Tensor) -> Tensor:
     # Half stay as sharp as they were: blending blurs, and a live frame is never blended.
     warped = [
         F.grid_sample(part, own, mode, padding_mode="reflection", align_corners=False)
-        for part, own, mode in zip(pictures.tensor_split(2), grid.tensor_split(2), ("bilinear", "nearest"), strict=True)
+        for part, own, mode in zip(
+            pictures.tensor_split(2), grid.tensor_split(2), ("bilinear", "nearest"), strict=True
+        )
     ]
     return torch.cat(warped)
+
+
+def _refocus(pictures: Tensor) -> Tensor:
+    """Softer or sharper. Video blurs a recording, and its colours most, while a live frame is sharp."""
+    blurred = F.pad(pictures, (1, 1, 1, 1), mode="replicate")
+    blurred = blurred[..., :-2, :] + 2 * blurred[..., 1:-1, :] + blurred[..., 2:, :]
+    detail = pictures - (blurred[..., :-2] + 2 * blurred[..., 1:-1] + blurred[..., 2:]) / 16
+    grey = detail.mean(dim=1, keepdim=True)
+    of_grey, of_colour = (
+        torch.empty(len(pictures), 1, 1, 1).uniform_(*limits).to(pictures)
+        for limits in (_SHARPENING, _COLOUR_SHARPENING)
+    )
+    return pictures + of_grey * grey + of_colour * (detail - grey)
 
 
 def _tone(pictures: Tensor) -> Tensor:
     """Another response curve, exposure and mix of the colours."""
     count, channels = pictures.shape[:2]
-    gamma, exposure = (torch.exp(spread * torch.randn(count, 1, 1)).to(pictures) for spread in (_GAMMA, _EXPOSURE))
+    gamma, exposure = (
+        torch.exp(spread * torch.randn(count, 1, 1)).to(pictures) for spread in (_GAMMA, _EXPOSURE)
+    )
     mix = (torch.eye(channels) + _COLOUR_MIX * torch.randn(count, channels, channels)).to(pictures)
     curved = (pictures.flatten(2).clamp(min=1e-3).log_() * gamma).exp_()
     return ((exposure * mix) @ curved).clamp_(0, 1).view(pictures.shape)

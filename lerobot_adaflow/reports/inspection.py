@@ -11,7 +11,7 @@ from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 from torchvision.transforms.functional import to_pil_image
 
-from ..evaluation.sight import View
+from ..evaluation.sight import View, verdict
 from ..flow.steps import ForkRule, VarianceRule
 from ..networks import FlowModel
 from .pages import data_uri, write_page
@@ -48,6 +48,7 @@ def write_inspection(
         top=float(max(table.sigma.max(), table.monte_carlo_sigma.quantile(0.995), 1e-6)),
         episodes=list(table.groupby("episode")),
         dependence=dependence,
+        verdicts={key: verdict(key, dependence.get(key, {})) for key in views},
         views={key: [(view, _overlay(view)) for view in own] for key, own in views.items()},
         moments=[_moment(dataset, peak) for peak in peaks.itertuples()],
     )

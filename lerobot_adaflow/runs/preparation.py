@@ -16,7 +16,6 @@ from ..data.items import read_items
 from ..data.layout import StoredFeatures
 from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
 from ..files.atomic import new_directory
-from ..networks.pretrained import PretrainedEncoder
 from .budget import Costs
 
 _TRIAL_FRAMES, _TRIAL_VIEWS = 128, 24
@@ -58,8 +57,7 @@ class Preparation:
         )
 
         needs_pictures = self.config.use_image_history or options.image_transforms.enable
-        cameras = {key: encoder.camera(key) for key in encoder.camera_keys}
-        frozen = {k: c for k, c in cameras.items() if isinstance(c, PretrainedEncoder) and not needs_pictures}
+        cameras, frozen = encoder.camera_keys, {} if needs_pictures else encoder.frozen()
         self._features = FeatureWriter(source, frozen, cfg.rename_map) if frozen else None
         unread = {key for key in source.meta.camera_keys if cfg.rename_map.get(key, key) not in cameras}
         unread |= set(self._features.dataset_keys if self._features else [])

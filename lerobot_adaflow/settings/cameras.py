@@ -7,20 +7,28 @@ from lerobot.configs import NormalizationMode
 
 from .facts import Facts
 from .given import Settings
-from .rules import SHORTEST_CHUNK, part_of_plan, plan_length, toward
+from .rules import SHORTEST_CHUNK, has_frozen_trunk, part_of_plan, plan_length, toward
 
+DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
+TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
+_AS_IT_IS = NormalizationMode.IDENTITY
+_FROZEN_TRUNK = {"max_image_size": 192, "crop_ratio": 1.0, "noise_draws": 2, "foresight_weight": 0.5}
 _MANY_SCENES, _FEW_SCENES = 200, 100
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
 
 
 def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, Any]:
     """Values for any open fields. `general` is what the rules for every policy make of `asked`."""
+    if _gets_default_trunk(asked):
+        asked = asked.fill(vision_backbone=DEFAULT_TRUNK)
     plan = asked.fill(chunk_size=plan_length(facts, asked, seconds=1))
     values: dict[str, Any] = {"chunk_size": plan.chunk_size, "scene_shift": 0.0}
     if plan.chunk_size > SHORTEST_CHUNK:  # cameras make plans dear
         values["n_action_steps"] = part_of_plan(plan, 2)
     values |= _for_few_scenes(facts, asked, general)
-    return values | (_for_keypoint_encoder(facts, asked) if _gets_keypoint_encoder(asked) else {})
+    if _gets_keypoint_encoder(asked):
+        values |= _for_keypoint_encoder(facts, asked)
+    return values | (_for_frozen_trunk(facts, asked) if has_frozen_trunk(asked) else {})
 
 
 def needs_image_history(asked: Settings) -> bool:
@@ -37,6 +45,23 @@ def _gets_keypoint_encoder(asked: Settings) -> bool:
     return not (asked.diffusion_path or asked.use_group_norm)
 
 
+def _gets_default_trunk(asked: Settings) -> bool:
+    """Flags that only a torchvision ResNet can honour still choose one."""
+    normalises = asked.normalization_mapping.get("VISUAL", _AS_IT_IS) != _AS_IT_IS
+    return _gets_keypoint_encoder(asked) and not (
+        asked.pretrained_backbone_weights != TORCHVISION_WEIGHTS
+        or asked.is_given("optimizer_lr_backbone")
+        or (asked.is_given("normalization_mapping") and normalises)
+    )
+
+
+def _for_frozen_trunk(facts: Facts, asked: Settings) -> dict[str, Any]:
+    values = {"vision_backbone": asked.vision_backbone, **_FROZEN_TRUNK}
+    longest = asked.fill(**values).max_image_size
+    sizes = {_shrunk(*shape[1:], longest) for shape in facts.cameras.values()}
+    return values | {"resize_shape": sizes.pop() if len(sizes) == 1 else None}
+
+
 def _for_keypoint_encoder(facts: Facts, asked: Settings) -> dict[str, Any]:
     values: dict[str, Any] = {
         "use_keypoint_encoder": True,
@@ -46,7 +71,7 @@ def _for_keypoint_encoder(facts: Facts, asked: Settings) -> dict[str, Any]:
         # Beside a ResNet, more draws for each picture are all but free.
         "noise_draws": 4 if asked.vision_backbone == "compact" else 16,
         # It normalises a frame itself: after the resize, and only if a plan uses it.
-        "normalization_mapping": asked.normalization_mapping | {"VISUAL": NormalizationMode.IDENTITY},
+        "normalization_mapping": asked.normalization_mapping | {"VISUAL": _AS_IT_IS},
     }
     if asked.pretrained_backbone_weights is None:
         values["optimizer_lr_backbone"] = 5e-4

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from .rules import has_frozen_trunk
+
 _CHOICES = {
     "backbone": ("mlp", "unet"),
     "inference_precision": ("fp32", "int8"),
@@ -66,6 +68,12 @@ def check_limits(config: Any) -> None:
     if config.use_keypoint_encoder and (config.use_group_norm or config.diffusion_path):
         raise ValueError(
             "use_group_norm and diffusion_path need LeRobot's encoder: leave use_keypoint_encoder out."
+        )
+    normalises = config.normalization_mapping.get("VISUAL", "IDENTITY") != "IDENTITY"
+    if has_frozen_trunk(config) and (normalises or not config.use_keypoint_encoder):
+        raise ValueError(
+            f"vision_backbone={config.vision_backbone} names a timm model, which needs use_keypoint_encoder and "
+            "IDENTITY for VISUAL in normalization_mapping. Leave those out, or use vision_backbone=resnet18."
         )
     _validate_execution(config)
     if config.backbone == "unet":

@@ -1,7 +1,10 @@
 """The rules for every policy. docs/configuration.md gives each with its reason."""
 
 import math
+import re
 from typing import Any
+
+from lerobot.configs import NormalizationMode
 
 from .facts import Facts, Run
 from .given import Settings
@@ -9,6 +12,7 @@ from .given import Settings
 LONGEST_DERIVED_CHUNK = 32
 SHORTEST_CHUNK = 16
 DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
+_TRAINED_WHOLE = re.compile(r"compact|(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d")
 _LEAST_RUN_SECONDS = 0.16
 _MOST_LOOKAHEAD_SECONDS = 0.03
 _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
@@ -17,10 +21,18 @@ _STRONGEST = {"fork_threshold": 0.4, "observation_noise": 0.05, "state_shift": 0
 _TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
 
 
+def has_frozen_trunk(settings: Any) -> bool:
+    """Whether `vision_backbone` names a timm model, and not `compact` or one of torchvision's ResNets."""
+    return not _TRAINED_WHOLE.fullmatch(settings.vision_backbone)
+
+
 def without_data(asked: Settings) -> Settings:
     """Defaults that make room for what the user set."""
     asked = asked.fill(chunk_size=max(asked.chunk_size, asked.n_action_steps + asked.action_lookahead))
     asked = asked.fill(n_action_steps=max(1, min(asked.n_action_steps, asked.chunk_size)))
+    if has_frozen_trunk(asked):  # it takes pictures from 0 to 1
+        as_they_are = asked.normalization_mapping | {"VISUAL": NormalizationMode.IDENTITY}
+        asked = asked.fill(use_keypoint_encoder=True, normalization_mapping=as_they_are)
     is_papers_rule = asked.is_given("target_nfe") or asked.eta is not None
     return asked.fill(solver="adaptive") if is_papers_rule else asked
 

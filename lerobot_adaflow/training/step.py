@@ -1,6 +1,6 @@
 """From a batch to its loss: pauses, statistics, augmentation and the budget, around the objective."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lerobot.utils.constants import ACTION
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..networks import FlowModel
+from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
+from .foresight import FutureTable
 from .losses import flow_losses
 from .pauses import PauseTable
 
@@ -20,8 +22,15 @@ _VARIANCE_LOSS_WEIGHT = 1e-3
 _BUDGET_INTERVAL = 10
 
 
+class Lookups(NamedTuple):
+    """What the dataset tells of a sample, by its `index`."""
+
+    pauses: PauseTable | None = None
+    futures: FutureTable | None = None
+
+
 def batch_loss(
-    model: FlowModel, batch: dict[str, Any], pauses: PauseTable | None, averaged: AveragedStatistics
+    model: FlowModel, batch: dict[str, Any], lookups: Lookups, averaged: AveragedStatistics
 ) -> tuple[Tensor, dict[str, float]]:
     """The (B,) loss, and numbers to log."""
     config, stage = model.config, model.config.training_stage
@@ -30,13 +39,15 @@ def batch_loss(
             "training_stage=variance trains the head of a trained policy. Pass --policy.path=<a "
             "checkpoint of the velocity stage>, or use training_stage=joint."
         )
+    _require_own_features(model, batch)
     history = observation_history(batch, config, config.n_obs_steps)
     actions, valid = action_targets(batch, model.chunk_shape)
     inputs = history | {ACTION: actions}
     if not config.do_mask_loss_for_padding:
         valid = torch.ones_like(valid)
     weight: Tensor | float = 1.0
-    if pauses is not None and "index" in batch:
+    pauses, futures = lookups if "index" in batch else Lookups()
+    if pauses is not None:
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
     if model.training and stage != "variance":
         _fit_statistics(model, inputs, actions, valid > 0)
@@ -58,8 +69,22 @@ def batch_loss(
     if stage != "velocity":
         loss = variance if stage == "variance" else velocity + _VARIANCE_LOSS_WEIGHT * variance
         logged |= {"variance_loss": variance, "sigma": sigma, "eta": model.budget.eta}
+    if futures is not None and stage != "variance":
+        logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, cond))
+        loss = loss + config.foresight_weight * weight * logged["foresight_loss"]
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
+
+
+def _require_own_features(model: FlowModel, batch: dict[str, Any]) -> None:
+    for key in model.encoder.camera_keys:
+        if key not in batch and maker_key(key) in batch:
+            camera = model.encoder.frozen().get(key)
+            if camera is None or camera.fingerprint() != int(batch[maker_key(key)][0]):
+                raise ValueError(
+                    f"This dataset's features of '{key}' were made with other weights, or at another picture "
+                    "size, than this policy's. Train on the dataset that has the pictures."
+                )
 
 
 def _fit_statistics(model: FlowModel, inputs: dict[str, Tensor], actions: Tensor, valid: Tensor) -> None:

@@ -6,7 +6,7 @@ import torch
 from builders import IMAGE, JOINTS, STATE, make_batch, make_config, trained_policy
 from lerobot.policies.rtc.configuration_rtc import RTCConfig
 
-from lerobot_adaflow import AdaFlowPolicy, make_adaflow_pre_post_processors
+from lerobot_adaflow import make_adaflow_pre_post_processors
 from lerobot_adaflow.checks.robot import RangeWatch
 
 STATS = {key: {"min": np.array([-40.0, 0]), "max": np.array([40.0, 100])} for key in (STATE, "action")}
@@ -50,15 +50,6 @@ def test_raw_frames_that_skip_the_preprocessor_are_refused():
     for frames in (torch.zeros(1, 3, 40, 40, dtype=torch.uint8), torch.zeros(1, 40, 40, 3)):
         with pytest.raises(ValueError, match="through the preprocessor"):
             policy.select_action({IMAGE: frames})
-
-
-@pytest.mark.parametrize(("flags", "warns"), [([], True), (["--fps=10"], False), (["--fps", "5"], True)])
-def test_a_rollout_at_another_rate_is_warned(tmp_path, monkeypatch, said, flags, warns):
-    trained_policy(fps=10).save_pretrained(tmp_path)
-    monkeypatch.setattr("sys.argv", ["lerobot-rollout", *flags])
-    AdaFlowPolicy.from_pretrained(tmp_path)
-    assert any("trained at 10 Hz" in note for note in said.notes)
-    assert ["--fps=10" in warning for warning in said.warnings] == [True] * warns
 
 
 @pytest.mark.parametrize(("fps", "horizon", "warns"), [(10, 10, True), (10, 5, False), (30, 10, False)])

@@ -2,15 +2,17 @@ import json
 from functools import partial
 
 import pytest
-from builders import SHIPPED, trained_policy
+from builders import IMAGE, SHIPPED, STATE, trained_policy
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lerobot_adaflow import make_adaflow_pre_post_processors
 from lerobot_adaflow.cli import main
+from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy
 from lerobot_adaflow.evaluation.timing import Latency
 from lerobot_adaflow.latency import ticks
 from lerobot_adaflow.latency.benchmark import DDIM, FLOOR, ONE_STEP
-from lerobot_adaflow.latency.deadline import most_steps
+from lerobot_adaflow.latency.deadline import fit_deadline, most_steps
 
 
 def test_both_policies_run_on_one_network(tmp_path, capsys):
@@ -38,11 +40,25 @@ def test_a_deadline_gives_advice(deadline, advice, capsys):
     assert advice in capsys.readouterr().out
 
 
+def test_the_fork_rule_is_timed_at_two_steps(checkpoint, capsys):
+    main(["bench", f"--policy.path={checkpoint}", "--deadline_ms=1e9", "--seconds=0"])
+    assert "num_inference_steps=2 " in capsys.readouterr().out
+
+
+def test_a_timed_plan_encodes_as_many_pictures_as_a_real_one():
+    policy, encoded = trained_policy((STATE, IMAGE)), []
+    policy.model.encoder.cameras[0].register_forward_pre_hook(
+        lambda _, frames: encoded.append(len(frames[0]))
+    )
+    fit_deadline(LoadedPolicy(policy, *make_adaflow_pre_post_processors(policy.config)), 1e-9, seconds=0)
+    assert encoded == [1, 2, 2, 2]
+
+
 @pytest.mark.parametrize(
-    ("backbone", "second_mode"), [("unet", ("int8", None)), ("mlp", ("fp32", True))], ids=["unet", "mlp"]
+    ("widths", "second_mode"), [("[64,128]", ("int8", None)), ("[8]", ("fp32", True))], ids=["large", "small"]
 )
-def test_a_deadline_is_tried_in_int8_only_where_something_is_rounded(backbone, second_mode, tmp_path):
-    flags = [f"--policy.backbone={backbone}", "--policy.down_dims=[64,128]", "--policy.device=cpu"]
+def test_a_deadline_is_tried_in_int8_only_where_something_is_rounded(widths, second_mode, tmp_path):
+    flags = [f"--policy.down_dims={widths}", "--policy.device=cpu"]
     flags += ["--policy.use_keypoint_encoder=true", "--image_shape=[40,40]", f"--output_dir={tmp_path}"]
     main(["bench", "--deadline_ms=1e9", "--seconds=0", *flags])
     rows = json.loads((tmp_path / "bench.json").read_text())["results"]

@@ -1,5 +1,7 @@
 """`lerobot-rollout` and `lerobot-policy-server` drive the simulated robot."""
 
+import re
+import shlex
 import socket
 import subprocess
 import sys
@@ -9,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from builders import PATIENT, REPO, free_port
+from builders import PATIENT, POLICY, REPO, free_port
 from forks import run_forked
 
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
@@ -51,6 +53,8 @@ main()
 """
 SERVER_CONFIG = REPO / "examples" / "policy_server.yaml"
 PUSHT_SEMANTICS = "pusht-position-v1"
+PUSHT_ROBOT = ["--robot.type=sim", "--robot.env.type=pusht", "--task=push"]
+PUSHT_ROBOT += ['--rename_map={"observation.images.image": "observation.image"}']
 SUCCESS = "On the way to the top left"
 
 
@@ -61,6 +65,18 @@ def test_rollout_heads_for_the_goal(errands_checkpoint, mode, rtc_mode):
         *([f"--inference.rtc.mode={rtc_mode}", *PATIENT] if rtc_mode else []),
     ]
     assert SUCCESS in run_forked(*ROLLOUT, f"--policy.path={errands_checkpoint}", *flags)
+
+
+def test_the_default_policy_runs_in_real_time_and_is_told_which_flags_to_set(seeing_run):
+    policy = f"--policy.path={seeing_run / POLICY}"
+    robot = [COUNTED_ROLLOUT, policy, *PUSHT_ROBOT, *PACE, *PATIENT]
+    printed = run_forked(*robot, "--inference.type=rtc", "--fps=30")
+    assert "Moved" in printed and "Pass --fps=10." in printed
+    assert "Pass --inference.queue_threshold=" in printed
+
+    advice = re.search(r"lerobot-rollout \S+ (.*) <the", (seeing_run / "printed.txt").read_text())[1]
+    printed = run_forked(*robot, *shlex.split(advice))
+    assert "Moved" in printed and "Pass --" not in printed and "execution_horizon of" not in printed
 
 
 def is_listening(port):
@@ -98,15 +114,13 @@ def test_a_served_policy_heads_for_the_goal(errands_checkpoint):
         assert SUCCESS in run_forked(*ROLLOUT, *remote, *names)
 
 
-def test_the_server_takes_larger_frames_than_the_cache_held(laptop_checkpoint, tmp_path):
+def test_the_server_runs_the_default_policy_on_larger_frames_than_it_trained_on(seeing_run, tmp_path):
     config = yaml.safe_load(
         SERVER_CONFIG.read_text().replace("ball.", "agent.").replace("maze-position-v1", PUSHT_SEMANTICS)
     )
     camera = {"name": "observation.image", "shape": [96, 96, 3], "dtype": "uint8", "kind": "rgb"}
     config["features"].append(camera | {"semantics": PUSHT_SEMANTICS})
     (tmp_path / "server.yaml").write_text(yaml.safe_dump(config))
-    with serving(laptop_checkpoint, tmp_path / "server.yaml") as remote:
+    with serving(seeing_run / POLICY, tmp_path / "server.yaml") as remote:
         names = ["--inference.deployment=maze", f"--inference.semantics={PUSHT_SEMANTICS}"]
-        robot = ["--robot.type=sim", "--robot.env.type=pusht", "--task=push"]
-        robot.append('--rename_map={"observation.images.image": "observation.image"}')
-        assert "Moved" in run_forked(COUNTED_ROLLOUT, *robot, *PACE, *remote, *names)
+        assert "Moved" in run_forked(COUNTED_ROLLOUT, *PUSHT_ROBOT, *PACE, *remote, *names)

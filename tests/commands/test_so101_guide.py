@@ -52,12 +52,10 @@ def record(root):
 
 def test_the_guide_leads_from_a_recording_to_a_moving_arm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").symlink_to(REPO / "configs")
     record(tmp_path / "pick")
-    cache, train, inspect, bench, rollout = commands_on_the_page()
-    run_forked(*cache, "--dataset.root=pick")
-    run_forked(*train, "--steps=5")
-    run_forked(*inspect)
+    train, rollout, bench = commands_on_the_page()
+    printed = run_forked(*train, "--dataset.root=pick", "--steps=5")
+    assert all(flag in printed for flag in rollout if flag.startswith(("--fps", "--inference.")))
     assert CAMERA in (tmp_path / "outputs/pick/inspect/inspect.json").read_text()
     (advice,) = re.findall(r"^Use (.*)", run_forked(*bench, "--seconds=0", "--deadline_ms=1e9"), re.MULTILINE)
     flags = [*advice.split(), *PATIENT, "--play_sounds=false", "--robot.calibration_dir=."]

@@ -1,12 +1,24 @@
+import os
 from copy import deepcopy
 
 import pytest
 import torch
-from builders import IMAGE, STATE, load, make_batch, make_config, train, trained_policy
+from builders import (
+    IMAGE,
+    STATE,
+    load,
+    make_batch,
+    make_config,
+    make_frame,
+    run_command,
+    train,
+    trained_policy,
+)
 from lerobot.optim.ema import EMA, ConstantEMAConfig
 from torch import nn
 
 from lerobot_adaflow import AdaFlowPolicy, make_adaflow_pre_post_processors
+from lerobot_adaflow.export.writer import _standalone_runner, check_parity, export_policy
 from lerobot_adaflow.runtime import engine, session
 from lerobot_adaflow.runtime.engine import Shortcut, start_engine
 
@@ -99,3 +111,52 @@ def test_int8_is_refused_where_it_cannot_help(checkpoint):
         load(checkpoint, "--inference_precision=int8")
     with pytest.raises(ValueError, match="Train with fp32"):
         AdaFlowPolicy(make_config(inference_precision="int8"))
+
+
+@pytest.mark.parametrize("way", ["through data", "under inference_mode"])
+def test_a_write_that_torch_does_not_count_is_noticed(way, tmp_path):
+    other = trained_policy(backbone="unet", solver="euler", num_inference_steps=2)
+    batch = make_batch(saved(tmp_path, backbone="unet").config)
+    with torch.inference_mode(way == "under inference_mode"):
+        policy = load(tmp_path, "--use_onnx_runtime=true").policy
+        if way == "through data":
+            for name, value in policy.state_dict(keep_vars=True).items():
+                value.data.copy_(other.state_dict()[name])
+        else:
+            policy.load_state_dict(other.state_dict())
+        torch.testing.assert_close(*(p.predict_action_chunk(batch, NOISE) for p in (policy, other)))
+
+
+def test_an_export_is_checked_against_torch_and_not_the_engine(tmp_path, runs):
+    saved(tmp_path / "policy", backbone="unet")
+    loaded = load(tmp_path / "policy", "--use_onnx_runtime=true")
+    whole = export_policy(loaded.policy, loaded.preprocessor, loaded.postprocessor, tmp_path, int8=False)
+    runs.clear()
+    check_parity(loaded.policy, loaded.preprocessor, whole, tmp_path, int8=False)
+    assert not runs
+
+
+def test_the_first_tick_compiles_nothing(tmp_path, monkeypatch):
+    graphs, compile_ = [], nn.Module.compile
+    monkeypatch.setattr(
+        nn.Module, "compile", lambda self, **_: compile_(self, backend=lambda g, _: graphs.append(g) or g)
+    )
+    frame = make_frame(saved(tmp_path).config)
+    policy = load(tmp_path, "--compile_model=true").policy
+    at_start = len(graphs)
+    with torch.inference_mode():
+        policy.select_action({key: value.clone() for key, value in frame.items()})
+    assert len(graphs) == at_start > 0
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, "1"), ("true", "true")])
+@pytest.mark.parametrize("program", ["import lerobot_adaflow.runtime.session", "import adaflow_onnx"])
+def test_telemetry_is_off_before_onnx_runtime_is_imported(program, given, expected, tmp_path):
+    """A stand-in takes ONNX Runtime's place, and ends the program."""
+    (tmp_path / "onnxruntime.py").write_text(
+        "import os\nprint(os.getenv('ORT_DISABLE_TELEMETRY'))\nos._exit(0)"
+    )
+    (tmp_path / "adaflow_onnx.py").write_text(_standalone_runner())
+    env = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
+    env |= {"ORT_DISABLE_TELEMETRY": given} if given else {}
+    assert run_command("python", "-u", "-c", program, env=env, cwd=tmp_path).split()[0] == expected

@@ -1,7 +1,8 @@
 import pytest
 import torch
-from builders import IMAGE, STATE, make_batch, make_config
+from builders import IMAGE, STATE, make_batch, make_config, train_flags, train_here
 from lerobot.optim.ema import EMA, ConstantEMAConfig
+from safetensors.torch import load_file
 
 from lerobot_adaflow import AdaFlowPolicy
 
@@ -33,3 +34,13 @@ def test_averaged_weights_get_their_own_statistics_and_training_keeps_its_own(tm
         while_evaluating,
     ):
         torch.testing.assert_close(9 * variance, live[norm], atol=0, rtol=0.1)
+
+
+def test_a_checkpoint_soon_after_a_resume_equals_the_unbroken_runs(camera_dataset, tmp_path):
+    flags = ["--policy.type=adaflow", "--policy.vision_backbone=compact", "--ema.type=power", "--save_freq=4"]
+    last = train_here(*flags, *train_flags(camera_dataset, tmp_path / "run", steps=8)).parent.resolve()
+    unbroken = load_file(last.rename(tmp_path / "unbroken") / "pretrained_model_ema/model.safetensors")
+    first = last.with_name("000004") / "pretrained_model/train_config.json"
+    train_here(f"--config_path={first}", "--resume=true", f"--output_dir={tmp_path / 'run'}")
+    resumed = load_file(last / "pretrained_model_ema/model.safetensors")
+    torch.testing.assert_close(resumed, unbroken, atol=0, rtol=0)

@@ -1,0 +1,142 @@
+"""The default camera encoder: keypoints that suit the task, on a frozen trunk's features."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import TYPE_CHECKING, Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..flow.buffers import Float32Buffers
+from .keypoints import KeypointScale
+from .statistics import RunningMoments
+from .trunk import Trunk
+from .variations import vary
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
+
+_HIDDEN = 64
+_VALUES = 4  # what lies under a keypoint, beside where it is
+_LEVELS_A_DEVIATION = 6
+_CELLS_A_FRAME = 16
+# Faint directions of the features are lifted by at most this much against the usual one.
+_MOST_GAIN = 5
+_PLACE_GAIN = 1.0
+_HYPER = False
+
+
+class PretrainedEncoder(nn.Module):
+    """(N, C, H, W) frames from 0 to 1, or their stored (N, h, w, channels) int8 features -> (N, width)."""
+
+    has_batch_norm = False
+    is_resnet = False
+
+    def __init__(self, config: AdaFlowConfig, resize: Any, crop: tuple[int, int], task_dim: int) -> None:
+        super().__init__()
+        self.resize, self.crop, self.keypoints = resize, tuple(crop), config.spatial_softmax_num_keypoints
+        download_weights = config.pretrained_backbone_weights is not None
+        self.trunk = Trunk(config.vision_backbone, config.vision_architecture, download_weights)
+        self.whitener = FeatureWhitener(self.trunk.channels)
+        self.hidden = nn.Linear(self.trunk.channels, _HIDDEN)
+        # For each keypoint and value, a weight on each hidden channel and on each term of a cell's place.
+        self._sizes = [(self.keypoints + _VALUES) * _HIDDEN, self.keypoints * 5, _HIDDEN]
+        self.questions = nn.Parameter(torch.zeros(sum(self._sizes)))
+        nn.init.normal_(self.questions[: self._sizes[0]], std=_HIDDEN**-0.5)
+        self.task_questions = nn.Parameter(torch.zeros(task_dim, sum(self._sizes)))
+        self.hyper = nn.Parameter(torch.zeros(task_dim, _HIDDEN * self.trunk.channels)) if _HYPER else None
+        self.width = self.keypoints * (2 + _VALUES)
+        self.scale = KeypointScale(self.width)
+
+    def forward(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
+        """`task` is (N, task_dim), for a policy that has several."""
+        maps, cells, _ = self._attend(frames, task)
+        with torch.autocast(maps.device.type, enabled=False):
+            return self.scale((maps @ cells.mT).flatten(1))
+
+    def attention(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
+        """(N, keypoints, h, w) maps, each of which sums to one."""
+        maps, _, grid = self._attend(frames, task)
+        return maps.unflatten(2, grid)
+
+    @torch.no_grad()
+    def stored_view(self, frames: Tensor) -> Tensor:
+        """The features of a random variation of each frame. Frames may be uint8."""
+        return self._levels(vary(self._pictures(frames))).round().to(torch.int8)
+
+    def fingerprint(self) -> int:
+        """It differs between encoders that cannot share stored features."""
+        made_by = f"{self.trunk.fingerprint()} {self.resize.shape} {self.crop}"
+        return int.from_bytes(hashlib.sha256(made_by.encode()).digest()[:7])
+
+    def _pictures(self, frames: Tensor) -> Tensor:
+        (height, width), whole = self.crop, self.resize.shape
+        top, left = (whole[0] - height) // 2, (whole[1] - width) // 2
+        pictures = self.resize(frames)[..., top : top + height, left : left + width]
+        return pictures / 255 if pictures.dtype == torch.uint8 else pictures
+
+    def _levels(self, pictures: Tensor) -> Tensor:
+        """Each picture's features in units of their own size, which the light then hardly changes."""
+        features = self.trunk(pictures).float()
+        size = (features.square().mean(dim=(1, 2, 3), keepdim=True) + 1e-12).sqrt()
+        return (features * (_LEVELS_A_DEVIATION / size)).clamp(-127, 127)
+
+    def _attend(self, frames: Tensor, task: Tensor | None) -> tuple[Tensor, Tensor, tuple[int, int]]:
+        """(N, keypoints, cells) maps, each cell's (N, 2 + values, cells) place and values, and the grid."""
+        if frames.dtype != torch.int8:
+            frames = self.stored_view(frames) if self.training else self._levels(self._pictures(frames))
+        grid, dtype = (frames.shape[1], frames.shape[2]), self.questions.dtype
+        features = frames.flatten(1, 2).to(dtype)
+        if self.training:
+            self.whitener.fit(features)
+
+        questions = self.questions.expand(features.shape[0], -1)
+        if task is not None:
+            questions = questions + task.to(dtype) @ self.task_questions / task.shape[1] ** 0.5
+        of_hidden, of_place, shift = questions.split(self._sizes, dim=1)
+        # The whitening is folded into the layer, which is cheaper than applying it to every cell.
+        weight = self.hidden.weight @ self.whitener.transform.to(dtype)
+        if self.hyper is not None:
+            weight = weight + (task @ self.hyper / 16).unflatten(1, weight.shape) @ self.whitener.transform
+            bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
+            hidden = torch.baddbmm(bias.unsqueeze(1), features, weight.mT).relu_()
+        else:
+            bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
+            hidden = F.linear(features, weight).add_(bias.unsqueeze(1)).relu_()
+        answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden.mT).float()
+        logits, values = answers.split([self.keypoints, _VALUES], dim=1)
+
+        places = _places(grid, features.device)
+        # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
+        logits = logits + _PLACE_GAIN * of_place.float().unflatten(1, (-1, len(places))) @ places
+        cells = torch.cat([places[:2].expand(values.shape[0], -1, -1), values], dim=1)
+        return logits.softmax(dim=2), cells, grid
+
+
+class FeatureWhitener(Float32Buffers):
+    """A small object moves the features in faint directions. Whitened, those are learned as soon as any."""
+
+    transform: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.moments = RunningMoments(channels)
+        self.register_buffer("transform", torch.eye(channels) / _LEVELS_A_DEVIATION)
+
+    def fit(self, features: Tensor) -> None:
+        if self.moments.is_frozen:
+            return
+        chosen = torch.randint(features.shape[1], (len(features), _CELLS_A_FRAME, 1), device=features.device)
+        self.moments.update(features.take_along_dim(chosen, dim=1).flatten(0, 1))
+        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
+        floor = variances.mean().clamp(min=1) / _MOST_GAIN**2  # a covered lens has no variance
+        self.transform.copy_((axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T)
+
+
+def _places(grid: tuple[int, int], device: torch.device) -> Tensor:
+    """(5, cells): each cell's row and column, from -1 to 1 along the longer side, and their products."""
+    axes = ((2 * torch.arange(side, device=device) - (side - 1)) / max(grid) for side in grid)
+    rows, columns = (axis.flatten() for axis in torch.meshgrid(*axes, indexing="ij"))
+    return torch.stack([rows, columns, rows * rows, rows * columns, columns * columns])

@@ -1,0 +1,114 @@
+"""The frozen trunk: where its weights come from, and the other ways to run it."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from builders import IMAGE, POLICY, STATE, fetch_episode, load, make_batch, make_config, train
+from forks import run_forked
+from huggingface_hub import hf_hub_download
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lerobot_adaflow import AdaFlowPolicy
+from lerobot_adaflow.cli import main
+from lerobot_adaflow.data.recording import Recording
+from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
+from lerobot_adaflow.networks.foresight import PLANS_AHEAD, WAYPOINTS
+from lerobot_adaflow.networks.variations import vary
+from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK, TORCHVISION_WEIGHTS
+from lerobot_adaflow.training.foresight import FutureTable
+
+ONE_STEP = ["--solver=euler", "--num_inference_steps=1"]  # which ignores the noise
+
+
+def new_policy(backbone=DEFAULT_TRUNK, **settings):
+    return AdaFlowPolicy(
+        make_config(
+            (STATE, IMAGE),
+            vision_backbone=str(backbone),
+            pretrained_backbone_weights=TORCHVISION_WEIGHTS,
+            **settings,
+        )
+    )
+
+
+def trunk(policy):
+    return policy.model.encoder.cameras[0].trunk
+
+
+def test_a_folder_gives_the_same_trunk_as_the_hub_and_is_not_needed_again(tmp_path):
+    shutil.copytree(Path(hf_hub_download(DEFAULT_TRUNK, "config.json")).parent, tmp_path / "backbone")
+    policy = train(new_policy(tmp_path / "backbone"))
+    policy.save_pretrained(tmp_path / "policy")
+    shutil.rmtree(tmp_path / "backbone")
+    opened = AdaFlowPolicy.from_pretrained(tmp_path / "policy")
+    assert trunk(opened).fingerprint() == trunk(new_policy()).fingerprint()
+
+
+def test_offline_a_checkpoint_loads_and_a_new_policy_is_told_what_to_download(seeing_run, tmp_path):
+    code = f"""
+import huggingface_hub.constants
+huggingface_hub.constants.HF_HUB_CACHE = {str(tmp_path)!r}
+from lerobot_adaflow import AdaFlowPolicy
+config = AdaFlowPolicy.from_pretrained({str(seeing_run / POLICY)!r}).config
+print("Loaded")
+config.pretrained_path = None
+AdaFlowPolicy(config)
+"""
+    printed = run_forked(code, exit_code=1)
+    assert "Loaded" in printed and f"hf download {DEFAULT_TRUNK}" in printed
+
+
+@pytest.mark.parametrize("backbone", ["no_such_model", "./no/such/folder"])
+def test_a_wrong_backbone_names_the_flag(backbone):
+    with pytest.raises(ValueError, match="vision_backbone="):
+        new_policy(backbone)
+
+
+def test_the_task_moves_the_keypoints():
+    policy = new_policy(tasks=["a", "b"], foresight_weight=0)
+    train(policy, batches=lambda: make_batch(policy.config, 2) | {"task": ["a", "b"]})
+    history = policy.model.blank_history(2) | {IMAGE: torch.rand(1, 2, 3, 40, 40).expand(2, -1, -1, -1, -1)}
+    maps = policy.model.encoder.attention(IMAGE, history | {"task": torch.tensor([[0, 0], [1, 1]])})
+    torch.testing.assert_close(maps.sum(dim=(2, 3)), torch.ones(maps.shape[:2]))
+    assert (maps[0] - maps[1]).abs().max() > 1e-3
+
+
+def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run, tmp_path):
+    raw = {STATE: np.full(2, 256, "f4"), IMAGE: fetch_episode(99)[IMAGE][0].repeat(3, 0).repeat(4, 1)}
+
+    def action(loaded):
+        batch = loaded.preprocessor({key: torch.from_numpy(value)[None] for key, value in raw.items()})
+        return loaded.postprocessor(loaded.policy.select_action(batch))[0]
+
+    expected = action(load(seeing_run / POLICY, *ONE_STEP))
+    tuned = load(seeing_run / POLICY, *ONE_STEP, "--use_onnx_runtime=true")
+    trunk(tuned.policy).stages.register_forward_hook(lambda *_: pytest.fail("it ran in torch"))
+    np.testing.assert_allclose(action(tuned), expected, atol=0.05)
+    flags = [f"--policy.{flag[2:]}" for flag in ONE_STEP]
+    main(["export", f"--policy.path={seeing_run / POLICY}", *flags, f"--output_dir={tmp_path}"])
+    np.testing.assert_allclose(OnnxPolicy(tmp_path).select_action(raw), expected, atol=0.05)
+
+
+@given(st.integers(1, 3), st.integers(3, 70), st.integers(3, 70))
+def test_a_variation_keeps_the_size_and_the_range_and_leaves_its_input_alone(count, height, width):
+    pictures = torch.rand(count, 3, height, width)
+    kept = pictures.clone()
+    varied = vary(pictures)
+    assert varied.shape == kept.shape and 0 <= varied.min() <= varied.max() <= 1
+    assert torch.equal(pictures, kept) and not torch.equal(varied, kept)
+
+
+def test_foresight_is_asked_only_of_what_is_still_to_come_in_the_same_episode():
+    frames = np.arange(22)
+    states = frames[:, None] * [3.0, 0] + 7
+    table = FutureTable(
+        Recording({STATE: states, "action": states}, frames, frames // 11, frames % 11, 10, True), 2
+    )
+    moments = np.r_[10 * np.array(WAYPOINTS), np.minimum(7 + 2 * np.array(PLANS_AHEAD), 10)]
+    guesses = torch.tensor((moments[None, :, None] - frames.mean()) / frames.std() * [1, 0]).float()
+    guesses[0, moments < 7] = 99
+    assert table.loss(torch.tensor([7]), guesses) < 1e-6 < table.loss(torch.tensor([18]), guesses)
