@@ -9,9 +9,6 @@ goes on. All runs take about five hours; --runs picks some.
 import argparse
 import itertools
 import json
-import os
-import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +19,8 @@ import pandas as pd
 from lerobot_adaflow.envs.robomimic.tasks import CAMERAS_ONLY, FPS, STATE_ONLY, TASKS
 from lerobot_adaflow.files.atomic import new_directory
 from lerobot_adaflow.reports.tables import format_table
+
+from .commands import command, run_record
 
 _REPO_ID = "--dataset.repo_id=local/square"
 _ABSOLUTE = "--env.control_mode=absolute"
@@ -58,13 +57,6 @@ RUNS = {
 }
 
 
-def command(*arguments: str | Path) -> None:
-    """In a process of its own, so that its imports count toward its minutes as they do for a user."""
-    program = Path(sys.executable).with_name("lerobot-adaflow")
-    threads = {"OMP_NUM_THREADS": "1", "LP_NUM_THREADS": "1"}
-    subprocess.run([program, *arguments], check=True, env=os.environ | threads)
-
-
 def write_raw_file(path: Path, dataset: Path, states: Path) -> None:
     """RoboMimic's raw layout, from a LeRobot dataset's actions and each frame's simulator state."""
     frames = pd.concat(map(pd.read_parquet, sorted(dataset.glob("data/*/*.parquet"))))
@@ -96,7 +88,7 @@ def dataset_folder(name: str, args: argparse.Namespace) -> Path:
 
 def train_and_evaluate(name: str, args: argparse.Namespace) -> None:
     run, folder = RUNS[name], args.output_dir / name
-    if not _record(folder).get("finished"):
+    if not run_record(folder / "run").get("finished"):
         data = f"--dataset.root={dataset_folder(run.dataset, args)}"
         minutes = f"--minutes={args.minutes or run.minutes:g}"
         command("train", _REPO_ID, data, f"--output_dir={folder}/run", minutes, *run.flags)
@@ -118,7 +110,7 @@ def summary(root: Path) -> list[dict[str, str]]:
             rows.append(
                 {
                     "run": name,
-                    "updates": str(_record(root / name)["updates"]),
+                    "updates": str(run_record(root / name / "run")["updates"]),
                     "solver": solver,
                     "success": f"{result['success']:.1%}",
                     "95% interval": "{:.1%} to {:.1%}".format(*result["success_ci95"]),
@@ -127,11 +119,6 @@ def summary(root: Path) -> list[dict[str, str]]:
                 }
             )
     return rows
-
-
-def _record(folder: Path) -> dict:
-    path = folder / "run" / "run.json"
-    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def main() -> None:

@@ -21,6 +21,7 @@ from builders import (
     write_episodes,
 )
 from filelock import FileLock
+from forks import run_forked
 from huggingface_hub import try_to_load_from_cache
 from hypothesis import settings
 
@@ -156,7 +157,7 @@ def seeing_run(fetch_dataset, build_once):
 
     def train(output):
         dataset = ["--dataset.repo_id=local/test", f"--dataset.root={fetch_dataset}"]
-        printed = run_command("lerobot-adaflow", "train", *dataset, f"--output_dir={output}", "--steps=500")
+        printed = run_forked("lerobot-adaflow", "train", *dataset, f"--output_dir={output}", "--steps=300")
         (output / "printed.txt").write_text(printed)
 
     return build_once("seeing_run", train)

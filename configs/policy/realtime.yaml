@@ -1,4 +1,4 @@
-# An arm under real-time chunking or the policy server, which send one frame. See docs/deployment.md.
+# A policy that only ever sees one frame, as real-time chunking and the policy server send. See docs/deployment.md.
 # Name your dataset with --dataset.repo_id. Sized for a GPU and not tuned.
 dataset:
   repo_id: lerobot/svla_so101_pickplace

@@ -52,7 +52,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
 
     print(f"\nOpen {out}/report.html and {out}/inspect/inspect.html. Videos are in {out}/film/videos.")
     print("Next, on your own data:")
-    print("  lerobot-train --policy.type=adaflow --dataset.repo_id=<your dataset> --policy.push_to_hub=false")
+    print("  lerobot-adaflow train --dataset.repo_id=<your dataset> --output_dir=outputs/mine")
 
 
 def _claim(folder: Path) -> Path:

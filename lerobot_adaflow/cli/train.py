@@ -1,4 +1,4 @@
-"""Take a dataset to a policy within a number of minutes: prepare it, run lerobot-train, and inspect the result.
+"""Take a dataset to a policy in a given time: prepare it, run lerobot-train, and inspect the result.
 
 It also takes any flag of lerobot-train. After an interruption, the same command resumes.
 """
@@ -39,6 +39,8 @@ _DEFAULTS = {
     "trackio.enable": "false",
     "num_workers": "0",
 }
+# No rule can derive these: LeRobot asks for the optimiser before it opens the dataset.
+_ON_FEATURES = {"policy.optimizer_lr": "3e-3", "policy.optimizer_weight_decay": "0.1"}
 _OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
 
 
@@ -73,9 +75,9 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     preparation.write(folder.data, budget.views)
 
     batch_size = _BATCH_SIZE_WITH_CAMERAS if preparation.config.image_features else _BATCH_SIZE
-    flags = _with_defaults(flags, {"batch_size": str(batch_size)}) | {
-        "dataset.root": str(folder.data.resolve())
-    }
+    is_tuned_case = preparation.stores_features and preparation.config.backbone == "mlp"
+    flags = _with_defaults(flags, {"batch_size": str(batch_size)} | (_ON_FEATURES if is_tuned_case else {}))
+    flags["dataset.root"] = str(folder.data.resolve())
     flags = {name: value for name, value in flags.items() if name not in _OF_THE_SOURCE}
     deadline = None
     if folder.saved_step():
@@ -87,9 +89,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
             rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
             rate *= cfg.accelerator.gradient_accumulation.steps
             steps = max(1, round(rate * (deadline - time.monotonic())))
-            print(
-                f"{max(0, deadline - time.monotonic()) / 60:.1f} minutes are left, for about {steps:,} updates."
-            )
+            print(f"{steps / rate / 60:.1f} minutes are left, for about {steps:,} updates.")
         elif args.minutes:
             print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
         every = {"save_freq": math.ceil(steps / _CHECKPOINTS), "log_freq": math.ceil(steps / 40)}
@@ -141,18 +141,18 @@ def _budget(preparation: Preparation, minutes: float | None, spent: float, is_ne
     costs = preparation.measure(spent)
     budget = Budget(60 * (minutes or usual), costs, len(preparation.rows), preparation.source.fps)
     least = budget.least_seconds / 60
+    ample = max(usual, math.ceil(2 * least))
     if minutes is None:
-        budget = replace(budget, seconds=60 * max(usual, math.ceil(2 * least)))
-        print(f"This will take {budget.seconds / 60:g} minutes. Choose another time with --minutes.")
+        budget = replace(budget, seconds=60 * ample)
+        print(f"The budget is {ample} minutes. Choose another time with --minutes.")
     elif minutes < least and is_new:
         raise ValueError(
             f"Preparing this dataset does not fit in {minutes:g} minutes on this machine. Pass "
-            f"--minutes={math.ceil(least)} at the least, and better --minutes={max(usual, math.ceil(2 * least))}."
+            f"--minutes={math.ceil(least)} at the least, and better --minutes={ample}."
         )
     if is_new:
-        print(
-            f"Preparing {budget.frames:,} frames, for about {(costs.caching + budget.views * costs.view) / 60:.1f} minutes."
-        )
+        preparing = costs.caching + budget.views * costs.view
+        print(f"Preparing {budget.frames:,} frames, for about {preparing / 60:.1f} minutes.")
     return budget
 
 

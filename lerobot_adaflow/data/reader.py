@@ -16,6 +16,7 @@ from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_dep
 from lerobot.utils.constants import DEFAULT_FEATURES
 
 from ..networks.stored import maker_key
+from ..settings import caller
 from .layout import Manifest, StoredFeatures
 
 
@@ -38,7 +39,8 @@ class CacheReader(DatasetReader):
         self._columns = dict(self._manifest.columns)
         self._arrays: dict[str, np.ndarray] = {}
         self._tasks = [str(task) for task in meta.tasks.index]
-        self._keys = list(self._columns)
+        unused = _unused_cameras(meta)
+        self._keys = [key for key in self._columns if key not in unused]
         self._cameras = [key for key in meta.camera_keys if key in self._keys]
         self._videos, self._depths = meta.video_keys, meta.depth_keys
         self._return_uint8 = return_uint8
@@ -151,6 +153,14 @@ class CacheReader(DatasetReader):
         if key not in self._arrays:
             self._arrays[key] = self._columns[key].open(self._root)
         return self._arrays[key]
+
+
+def _unused_cameras(meta: LeRobotDatasetMetadata) -> list[str]:
+    """Those in the `exclude_inputs` of the policy that is being trained."""
+    if (cfg := caller.training()) is None:
+        return []
+    excluded = getattr(cfg.policy, "exclude_inputs", [])
+    return [key for key in meta.camera_keys if cfg.rename_map.get(key, key) in excluded]
 
 
 DATASET_READER = CacheReader

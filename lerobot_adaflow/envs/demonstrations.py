@@ -103,7 +103,7 @@ def _metaworld_tasks(
 def _single_task(config: EnvConfig, imperfections: Imperfections) -> tuple[Joints, list[Task]]:
     expert, settings = _expert(config), config.sim_settings()
     env = env_fns(config.task, 1, **settings["kwargs"])[config.task][0][0]()
-    joints = dict.fromkeys((OBS_STATE, ACTION), list(settings["action_names"]))
+    joints = {key: list(settings["action_names"]) for key in (OBS_STATE, ACTION)}
     return joints, [(env, partial(_follow_script, env, config, expert, imperfections))]
 
 

@@ -76,14 +76,14 @@ def verdict(camera: str, dependence: dict[str, float]) -> str:
     if gain >= _SEEING_GAIN:
         return f"{camera}: the policy sees. This picture removes {gain:.0%} of the error of the joints alone."
     return (
-        f"{camera}: the policy hardly uses this camera. Its picture removes {max(gain, 0):.0%} of the error of "
-        f"the joints alone, and {_SEEING_GAIN:.0%} would pass. If the task needs it, train for longer, and "
+        f"{camera}: the policy hardly uses this camera. Its picture removes {max(gain, 0):.0%} of the error "
+        f"of the joints alone, and {_SEEING_GAIN:.0%} would pass. If the task needs it, train for longer, and "
         "check that the objects are in view and in a new place in each demonstration."
     )
 
 
 def _look_alikes(model: FlowModel, frames: Frames) -> tuple[Tensor, Tensor]:
-    """Each frame's nearest by the joints in other episodes of its task: their mean distance, and their rows."""
+    """Each frame's nearest by the joints, in other episodes of its task: their mean distance and rows."""
     encoder, cond = model.encoder, frames.cond
     joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
     ties = torch.rand(len(cond), len(cond), generator=torch.Generator().manual_seed(0)).to(cond.device)

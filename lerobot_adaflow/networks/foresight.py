@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-# Shares of an episode, and numbers of plans ahead.
-WAYPOINTS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
-PLANS_AHEAD = (0.5, 1.5, 3)
+PLANS_AHEAD = (0.5, 1.5, 3, 6)
 _WIDTH = 128
 
 
@@ -21,7 +19,7 @@ class Foresight(nn.Module):
             nn.SiLU(),
             nn.Linear(_WIDTH, _WIDTH),
             nn.SiLU(),
-            nn.Linear(_WIDTH, (len(WAYPOINTS) + len(PLANS_AHEAD)) * joints),
+            nn.Linear(_WIDTH, len(PLANS_AHEAD) * joints),
         )
 
     def forward(self, seen: Tensor, task: Tensor | None) -> Tensor:

@@ -20,16 +20,15 @@ if TYPE_CHECKING:
 
 _HIDDEN = 64
 _VALUES = 4  # what lies under a keypoint, beside where it is
-_LEVELS_A_DEVIATION = 6
+_LEVELS_A_DEVIATION, _ZERO_LEVEL = 6, 64
 _CELLS_A_FRAME = 16
 # Faint directions of the features are lifted by at most this much against the usual one.
 _MOST_GAIN = 5
-_PLACE_GAIN = 1.0
-_HYPER = False
+_LUMA = (0.299, 0.587, 0.114)
 
 
 class PretrainedEncoder(nn.Module):
-    """(N, C, H, W) frames from 0 to 1, or their stored (N, h, w, channels) int8 features -> (N, width)."""
+    """(N, C, H, W) frames from 0 to 1, or their stored (N, h, w, channels) uint8 features -> (N, width)."""
 
     has_batch_norm = False
     is_resnet = False
@@ -46,7 +45,6 @@ class PretrainedEncoder(nn.Module):
         self.questions = nn.Parameter(torch.zeros(sum(self._sizes)))
         nn.init.normal_(self.questions[: self._sizes[0]], std=_HIDDEN**-0.5)
         self.task_questions = nn.Parameter(torch.zeros(task_dim, sum(self._sizes)))
-        self.hyper = nn.Parameter(torch.zeros(task_dim, _HIDDEN * self.trunk.channels)) if _HYPER else None
         self.width = self.keypoints * (2 + _VALUES)
         self.scale = KeypointScale(self.width)
 
@@ -64,7 +62,7 @@ class PretrainedEncoder(nn.Module):
     @torch.no_grad()
     def stored_view(self, frames: Tensor) -> Tensor:
         """The features of a random variation of each frame. Frames may be uint8."""
-        return self._levels(vary(self._pictures(frames))).round().to(torch.int8)
+        return self._levels(vary(self._pictures(frames))).round().to(torch.uint8)
 
     def fingerprint(self) -> int:
         """It differs between encoders that cannot share stored features."""
@@ -75,17 +73,17 @@ class PretrainedEncoder(nn.Module):
         (height, width), whole = self.crop, self.resize.shape
         top, left = (whole[0] - height) // 2, (whole[1] - width) // 2
         pictures = self.resize(frames)[..., top : top + height, left : left + width]
-        return pictures / 255 if pictures.dtype == torch.uint8 else pictures
+        return _with_coarse_colour(pictures / 255 if pictures.dtype == torch.uint8 else pictures)
 
     def _levels(self, pictures: Tensor) -> Tensor:
         """Each picture's features in units of their own size, which the light then hardly changes."""
         features = self.trunk(pictures).float()
         size = (features.square().mean(dim=(1, 2, 3), keepdim=True) + 1e-12).sqrt()
-        return (features * (_LEVELS_A_DEVIATION / size)).clamp(-127, 127)
+        return (features * (_LEVELS_A_DEVIATION / size) + _ZERO_LEVEL).clamp(0, 255)
 
     def _attend(self, frames: Tensor, task: Tensor | None) -> tuple[Tensor, Tensor, tuple[int, int]]:
         """(N, keypoints, cells) maps, each cell's (N, 2 + values, cells) place and values, and the grid."""
-        if frames.dtype != torch.int8:
+        if frames.dtype != torch.uint8:
             frames = self.stored_view(frames) if self.training else self._levels(self._pictures(frames))
         grid, dtype = (frames.shape[1], frames.shape[2]), self.questions.dtype
         features = frames.flatten(1, 2).to(dtype)
@@ -98,19 +96,14 @@ class PretrainedEncoder(nn.Module):
         of_hidden, of_place, shift = questions.split(self._sizes, dim=1)
         # The whitening is folded into the layer, which is cheaper than applying it to every cell.
         weight = self.hidden.weight @ self.whitener.transform.to(dtype)
-        if self.hyper is not None:
-            weight = weight + (task @ self.hyper / 16).unflatten(1, weight.shape) @ self.whitener.transform
-            bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
-            hidden = torch.baddbmm(bias.unsqueeze(1), features, weight.mT).relu_()
-        else:
-            bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
-            hidden = F.linear(features, weight).add_(bias.unsqueeze(1)).relu_()
-        answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden.mT).float()
+        bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
+        hidden = F.linear(features, weight).add_(bias.unsqueeze(1)).relu_()
+        answers = (hidden @ of_hidden.unflatten(1, (-1, _HIDDEN)).mT).float().mT.contiguous()
         logits, values = answers.split([self.keypoints, _VALUES], dim=1)
 
         places = _places(grid, features.device)
         # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
-        logits = logits + _PLACE_GAIN * of_place.float().unflatten(1, (-1, len(places))) @ places
+        logits = logits + of_place.float().unflatten(1, (-1, len(places))) @ places
         cells = torch.cat([places[:2].expand(values.shape[0], -1, -1), values], dim=1)
         return logits.softmax(dim=2), cells, grid
 
@@ -133,6 +126,13 @@ class FeatureWhitener(Float32Buffers):
         variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
         floor = variances.mean().clamp(min=1) / _MOST_GAIN**2  # a covered lens has no variance
         self.transform.copy_((axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T)
+
+
+def _with_coarse_colour(pictures: Tensor) -> Tensor:
+    """Video keeps one colour for each 2 x 2 pixels. With the same loss, a live frame looks as recorded."""
+    luma = sum(share * pictures[:, channel : channel + 1] for channel, share in enumerate(_LUMA))
+    colour = F.interpolate(F.avg_pool2d(pictures - luma, 2, ceil_mode=True), scale_factor=2.0)
+    return luma + colour[..., : pictures.shape[2], : pictures.shape[3]]
 
 
 def _places(grid: tuple[int, int], device: torch.device) -> Tensor:

@@ -1,4 +1,4 @@
-"""The first stages of a pretrained image network, from timm. They never train, so their output can be stored."""
+"""The first stages of a timm image network. They never train, so their output can be stored."""
 
 import hashlib
 from pathlib import Path
@@ -20,7 +20,7 @@ class Trunk(nn.Module):
     std: Tensor
 
     def __init__(self, source: str, architecture: str | None, download_weights: bool) -> None:
-        """`source` is a Hub id, a timm name or a folder. With an `architecture` and no download it is unread."""
+        """`source` is a Hub id, a timm name or a folder. A checkpoint needs only its `architecture`."""
         super().__init__()
         self.stages = _stages(source, architecture, download_weights)
         made_for = self.stages.pretrained_cfg
@@ -73,7 +73,8 @@ def _stages(source: str, architecture: str | None, download_weights: bool) -> An
         name = architecture
     try:
         with torch.random.fork_rng([]):  # the policy's own weights start the same whatever the trunk
-            whole = timm.create_model(name, features_only=True)
+            with torch.device("meta"):
+                whole = timm.create_model(name, features_only=True)
             reductions = whole.feature_info.reduction()
             if STRIDE not in reductions:
                 raise RuntimeError(f"its stages shrink a picture by {reductions}, and none by {STRIDE}")
@@ -90,11 +91,11 @@ def _explained(source: str, is_folder: bool, error: Exception) -> Exception:
     if isinstance(error, OSError) and not is_folder and not source.startswith((".", "/", "~")):
         repo = source if "/" in source else f"timm/{source}"
         return ConnectionError(
-            f"Could not get the camera encoder's weights, {repo}, from the Hub or its cache. On a machine that is "
-            f"online, run `hf download {repo} --local-dir backbone`, copy that folder here, and pass "
-            "--policy.vision_backbone=backbone. Or train with no download: --policy.vision_backbone=compact."
+            f"Could not get the camera encoder's weights, {repo}, from the Hub or its cache. On a machine "
+            f"that is online, run `hf download {repo} --local-dir backbone`, copy that folder here, and "
+            "pass --policy.vision_backbone=backbone. With no download: --policy.vision_backbone=compact."
         )
     return ValueError(
-        f"vision_backbone={source} cannot be used: {error}. Give a convolutional timm model, as a Hub id such "
-        "as timm/resnet18.a1_in1k or a folder with its config.json and model.safetensors, or compact."
+        f"vision_backbone={source} cannot be used: {error}. Give a convolutional timm model, as a Hub id "
+        "such as timm/resnet18.a1_in1k or a folder with its config.json and model.safetensors, or compact."
     )

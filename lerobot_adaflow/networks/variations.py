@@ -9,8 +9,8 @@ from torch import Tensor
 
 _SHIFT, _WARP = 0.01, 0.01  # standard deviations
 _EXPOSURE, _GAMMA, _COLOUR_MIX = 0.25, 0.15, 0.05
-_SHARPENING, _COLOUR_SHARPENING = (-0.6, 1.0), (-0.6, 2.0)
-_MOST_STRAYS = 6
+_SHARPENING = (-0.5, 1.0)
+_MOST_STRAYS = 8
 _STRAY_RADII = (0.015, 0.07)
 
 
@@ -68,16 +68,11 @@ def _warp(pictures: Tensor) -> Tensor:
 
 
 def _refocus(pictures: Tensor) -> Tensor:
-    """Softer or sharper. Video blurs a recording, and its colours most, while a live frame is sharp."""
+    """Softer or sharper. Video blurs a recording, while a live frame is sharp."""
     blurred = F.pad(pictures, (1, 1, 1, 1), mode="replicate")
     blurred = blurred[..., :-2, :] + 2 * blurred[..., 1:-1, :] + blurred[..., 2:, :]
     detail = pictures - (blurred[..., :-2] + 2 * blurred[..., 1:-1] + blurred[..., 2:]) / 16
-    grey = detail.mean(dim=1, keepdim=True)
-    of_grey, of_colour = (
-        torch.empty(len(pictures), 1, 1, 1).uniform_(*limits).to(pictures)
-        for limits in (_SHARPENING, _COLOUR_SHARPENING)
-    )
-    return pictures + of_grey * grey + of_colour * (detail - grey)
+    return pictures + detail * torch.empty(len(pictures), 1, 1, 1).uniform_(*_SHARPENING).to(pictures)
 
 
 def _tone(pictures: Tensor) -> Tensor:

@@ -75,7 +75,8 @@ class WatchfulNormalizer(NormalizerProcessorStep):
             # Another shape is the policy's to refuse. So is an infinity, which `0 *` turns into a NaN.
             if isinstance(value, Tensor) and (len(edges[0]) == 1 or value.shape[-1:] == (len(edges[0]),)):
                 value = value if value.is_floating_point() else value.float()
-                clipped[key] = value.clamp(*value.new_tensor(edges).squeeze(1)) + 0 * value
+                low, high = (value.new_tensor(edge if len(edge) > 1 else edge[0]) for edge in edges)
+                clipped[key] = value.clamp(low, high) + 0 * value
         return super()._normalize_observation(clipped, inverse)
 
 

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-_LOOKING_SHARE = 0.3
+_LOOKING_SHARE = 0.35
 _MOST_PREPARING_SHARE = 0.7
-_INSPECTING_SHARE = 0.03
+_INSPECTING_SHARE = 0.025
 _STARTS_SECONDS = 10  # of `lerobot-train`, twice, and of `inspect`
 _LEAST_VIEWS_A_SECOND, _MOST_VIEWS_A_FRAME = 2, 4
 _INSPECTED_FRAMES = (64, 4000)

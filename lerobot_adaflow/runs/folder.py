@@ -49,14 +49,14 @@ class RunFolder:
             raise ValueError(f"{self.root} is from a newer release. Upgrade lerobot_policy_adaflow.")
         if record["finished"]:
             raise FileExistsError(
-                f"{self.root} holds a finished run, whose policy is {self.policy}. Choose another --output_dir. "
-                "To train that policy further, add --policy.path=<that policy>."
+                f"{self.root} holds a finished run, whose policy is {self.policy}. Choose another "
+                "--output_dir. To train that policy further, add --policy.path=<that policy>."
             )
         if record["flags"] != flags:
             earlier = shlex.join(f"--{name}={value}" for name, value in record["flags"].items())
             raise FileExistsError(
-                f"{self.root} holds an unfinished run with other flags: {earlier}. Give those to resume it, or "
-                "choose another --output_dir."
+                f"{self.root} holds an unfinished run with other flags: {earlier}. Give those to resume "
+                "it, or choose another --output_dir."
             )
 
     def record(self, flags: dict[str, str], finished: bool, **facts: Any) -> None:

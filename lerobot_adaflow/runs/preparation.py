@@ -59,6 +59,7 @@ class Preparation:
         needs_pictures = self.config.use_image_history or options.image_transforms.enable
         cameras, frozen = encoder.camera_keys, {} if needs_pictures else encoder.frozen()
         self._features = FeatureWriter(source, frozen, cfg.rename_map) if frozen else None
+        self.stores_features = bool(frozen)
         unread = {key for key in source.meta.camera_keys if cfg.rename_map.get(key, key) not in cameras}
         unread |= set(self._features.dataset_keys if self._features else [])
         self._keys = [key for key in source.features if key not in unread]

@@ -12,7 +12,8 @@ from .rules import SHORTEST_CHUNK, has_frozen_trunk, part_of_plan, plan_length, 
 DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
 TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
 _AS_IT_IS = NormalizationMode.IDENTITY
-_FROZEN_TRUNK = {"max_image_size": 192, "crop_ratio": 1.0, "noise_draws": 2, "foresight_weight": 0.5}
+_FROZEN_TRUNK = {"max_image_size": 192, "crop_ratio": 1.0, "noise_draws": 3, "foresight_weight": 1.0}
+_LEAST_PLANS_AN_EPISODE = 5
 _MANY_SCENES, _FEW_SCENES = 200, 100
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
 
@@ -21,11 +22,15 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
     """Values for any open fields. `general` is what the rules for every policy make of `asked`."""
     if _gets_default_trunk(asked):
         asked = asked.fill(vision_backbone=DEFAULT_TRUNK)
-    plan = asked.fill(chunk_size=plan_length(facts, asked, seconds=1))
+    # A simulator's second can hold a whole episode.
+    seconds = min(1, facts.frames / facts.episodes / facts.fps / _LEAST_PLANS_AN_EPISODE)
+    plan = asked.fill(chunk_size=plan_length(facts, asked, seconds))
     values: dict[str, Any] = {"chunk_size": plan.chunk_size, "scene_shift": 0.0}
     if plan.chunk_size > SHORTEST_CHUNK:  # cameras make plans dear
         values["n_action_steps"] = part_of_plan(plan, 2)
     values |= _for_few_scenes(facts, asked, general)
+    if has_frozen_trunk(asked):  # foresight makes it look, so the joints can stay sharper
+        values["state_shift"] = general.state_shift
     if _gets_keypoint_encoder(asked):
         values |= _for_keypoint_encoder(facts, asked)
     return values | (_for_frozen_trunk(facts, asked) if has_frozen_trunk(asked) else {})

@@ -72,8 +72,8 @@ def check_limits(config: Any) -> None:
     normalises = config.normalization_mapping.get("VISUAL", "IDENTITY") != "IDENTITY"
     if has_frozen_trunk(config) and (normalises or not config.use_keypoint_encoder):
         raise ValueError(
-            f"vision_backbone={config.vision_backbone} names a timm model, which needs use_keypoint_encoder and "
-            "IDENTITY for VISUAL in normalization_mapping. Leave those out, or use vision_backbone=resnet18."
+            f"vision_backbone={config.vision_backbone} names a timm model, which needs use_keypoint_encoder "
+            "and IDENTITY for VISUAL in normalization_mapping. Leave those out, or name resnet18."
         )
     _validate_execution(config)
     if config.backbone == "unet":

@@ -7,11 +7,10 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor
 
 from ..data.recording import Recording
-from ..networks.foresight import PLANS_AHEAD, WAYPOINTS
+from ..networks.foresight import PLANS_AHEAD
 from ..processing.statistics import rounding
 
 _QUADRATIC_BELOW = 0.05  # deviations
-_KINDS = (1.0, 1.0)
 
 
 class FutureTable:
@@ -24,18 +23,12 @@ class FutureTable:
         self._states = torch.from_numpy(
             (states - states.mean(axis=0)) / np.where(moves, spread, np.inf)
         ).float()
-        self._recording, self._ahead = recording, np.round(np.array(PLANS_AHEAD) * chunk_size).astype(int)
+        self._recording, self._ahead = recording, [round(plans * chunk_size) for plans in PLANS_AHEAD]
 
     def loss(self, index: Tensor, guesses: Tensor) -> Tensor:
-        """(B,), from (B, moments, joints) guesses. Moments that are past, and unknown frames, cost nothing."""
-        known, episode = self._recording.index, self._recording.episode
-        wanted = index.flatten().cpu().numpy()
+        """(B,), from (B, moments, joints) guesses. A frame that training left out costs nothing."""
+        known, wanted = self._recording.index, index.flatten().cpu().numpy()
         rows = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-        first, end = (np.searchsorted(episode, episode[rows], side)[:, None] for side in ("left", "right"))
-        waypoints = first + np.round(np.array(WAYPOINTS) * (end - 1 - first)).astype(int)
-        moments = np.concatenate([waypoints, np.minimum(rows[:, None] + self._ahead, end - 1)], axis=1)
-        counts = (moments >= rows[:, None]) & (known[rows] == wanted)[:, None]
-        counts = counts * np.repeat(_KINDS, [len(WAYPOINTS), len(PLANS_AHEAD)]).astype(np.float32)
-        targets = self._states[torch.from_numpy(moments)].to(guesses.device)
-        errors = F.smooth_l1_loss(guesses, targets, reduction="none", beta=_QUADRATIC_BELOW).mean(dim=2)
-        return (errors * torch.from_numpy(counts).to(errors.device)).mean(dim=1)
+        targets = self._states[torch.from_numpy(self._recording.windows(rows, self._ahead))]
+        errors = F.smooth_l1_loss(guesses, targets.to(guesses), reduction="none", beta=_QUADRATIC_BELOW)
+        return errors.mean(dim=(1, 2)) * torch.from_numpy(known[rows] == wanted).to(guesses)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from builders import IMAGE, STATE, fetch_episode, load, train_flags, train_here, write_episodes
 from lerobot.datasets import LeRobotDataset
+from PIL import Image
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
@@ -35,7 +36,7 @@ def folder(build_once):
         dataset = LeRobotDataset.create("local/test", 10, features, folder / "data")
         for tick in range(20):
             frame = observation(tick)
-            frame[DEPTH] = frame[DEPTH].astype(np.uint16)
+            frame |= {DEPTH: frame[DEPTH].astype(np.uint16), GREY: Image.fromarray(frame[GREY][..., 0])}
             dataset.add_frame(frame | {"action": frame[STATE] + 3, "task": "work"})
         dataset.save_episode()
         dataset.finalize()

@@ -69,7 +69,7 @@ def assert_every_input_matters(loaded, frame):
         assert not torch.equal(act(loaded, frame | {key: value.flip(-1) * 0.5}), action), key
 
 
-@pytest.mark.parametrize("encoder", ["resnet18", "compact"])
+@pytest.mark.parametrize("encoder", ["resnet18", "compact", "resnet18.a1_in1k"])
 def test_cameras_of_any_size_and_kind(tmp_path, encoder):
     cameras = {"portrait": camera(75, 41), "wide": camera(36, 90), "grey": camera(40, 40, 1)}
     cameras["depth"] = camera(48, 64, 1, depth=True)

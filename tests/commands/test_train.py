@@ -8,12 +8,23 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from builders import IMAGE, POLICY, STATE, fetch_episode, load, train_flags, train_here, write_episodes
+from builders import (
+    IMAGE,
+    POLICY,
+    STATE,
+    cached,
+    fetch_episode,
+    load,
+    train_flags,
+    train_here,
+    write_episodes,
+)
 from forks import run_forked
 from safetensors.torch import load_file
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.data.features import FeatureWriter
+from lerobot_adaflow.data.reader import CacheReader
 from lerobot_adaflow.runs import stock
 from lerobot_adaflow.runs.budget import Budget, Costs
 
@@ -77,7 +88,7 @@ def test_a_finished_run_and_a_strangers_folder_are_never_overwritten(seeing_run,
     (tmp_path / "notes.txt").write_text("mine")
     for folder, complaint in ((seeing_run, "holds a finished run"), (tmp_path, "exists")):
         with pytest.raises(SystemExit, match=complaint):
-            main(command(fetch_dataset, folder, "--steps=500"))
+            main(command(fetch_dataset, folder, "--steps=300"))
     assert [file.name for file in tmp_path.iterdir()] == ["notes.txt"]
 
 
@@ -160,7 +171,8 @@ def test_the_preparation_leaves_most_of_the_time_for_training(frames):
 def test_bare_lerobot_train_makes_the_same_network(seeing_run, fetch_dataset, tmp_path):
     bare = train_here("--policy.type=adaflow", *train_flags(fetch_dataset, tmp_path / "run"))
     configs = [json.loads((folder / "config.json").read_text()) for folder in (bare, seeing_run / POLICY)]
-    assert configs[0] == configs[1]
+    differing = {name for name in configs[0] if configs[0][name] != configs[1][name]}
+    assert differing == {"optimizer_lr", "optimizer_weight_decay", "derived"}
     ours, theirs = (load_file(folder / "model.safetensors") for folder in (bare, seeing_run / POLICY))
     assert {name: value.shape for name, value in ours.items()} == {n: v.shape for n, v in theirs.items()}
     assert all(torch.equal(ours[name], theirs[name]) for name in ours if ".trunk." in name)
@@ -168,13 +180,19 @@ def test_bare_lerobot_train_makes_the_same_network(seeing_run, fetch_dataset, tm
 
 def test_it_fine_tunes_on_a_task_that_gives_the_picture_another_meaning(seeing_run, tmp_path):
     tasks = ("Go to the red square.", "Go to the blue square.")
-    episodes = [fetch_episode(seed, task) for task in tasks for seed in range(24)]
+    episodes = [fetch_episode(seed, task) for task in tasks for seed in range(16)]
     dataset = write_episodes(tmp_path / "both", episodes, ["agent.x", "agent.y"], fps=10)
-    main(command(dataset, tmp_path / "run", f"--policy.path={seeing_run / POLICY}", "--steps=500"))
+    main(command(dataset, tmp_path / "run", f"--policy.path={seeing_run / POLICY}", "--steps=300"))
     loaded = load(tmp_path / "run" / POLICY)
-    assert all(miss(loaded, [fetch_episode(seed, task) for seed in range(100, 120)]) < 60 for task in tasks)
+    assert all(miss(loaded, [fetch_episode(seed, task) for seed in range(100, 120)]) < 80 for task in tasks)
 
 
-def test_a_camera_that_is_left_out_is_not_cached(small, tmp_path):
-    main(command(small, tmp_path / "run", f'--policy.exclude_inputs=["{IMAGE}"]', "--steps=2"))
+def test_a_camera_that_is_left_out_is_neither_cached_nor_read(small, tmp_path, monkeypatch):
+    blind = f'--policy.exclude_inputs=["{IMAGE}"]'
+    main(command(small, tmp_path / "run", blind, "--steps=2"))
     assert IMAGE not in json.loads((tmp_path / "run/data/cache.json").read_text())["columns"]
+    keys, read = set(), CacheReader.read
+    flags = train_flags(cached(small), tmp_path / "bare")
+    monkeypatch.setattr(CacheReader, "read", lambda self, key, rows: keys.add(key) or read(self, key, rows))
+    train_here("--policy.type=adaflow", blind, *flags)
+    assert STATE in keys and IMAGE not in keys

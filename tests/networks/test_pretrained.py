@@ -16,7 +16,7 @@ from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
-from lerobot_adaflow.networks.foresight import PLANS_AHEAD, WAYPOINTS
+from lerobot_adaflow.networks.foresight import PLANS_AHEAD
 from lerobot_adaflow.networks.variations import vary
 from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK, TORCHVISION_WEIGHTS
 from lerobot_adaflow.training.foresight import FutureTable
@@ -102,13 +102,12 @@ def test_a_variation_keeps_the_size_and_the_range_and_leaves_its_input_alone(cou
     assert torch.equal(pictures, kept) and not torch.equal(varied, kept)
 
 
-def test_foresight_is_asked_only_of_what_is_still_to_come_in_the_same_episode():
+def test_foresight_is_of_later_states_in_the_same_episode():
     frames = np.arange(22)
     states = frames[:, None] * [3.0, 0] + 7
     table = FutureTable(
         Recording({STATE: states, "action": states}, frames, frames // 11, frames % 11, 10, True), 2
     )
-    moments = np.r_[10 * np.array(WAYPOINTS), np.minimum(7 + 2 * np.array(PLANS_AHEAD), 10)]
+    moments = np.minimum(7 + 2 * np.array(PLANS_AHEAD), 10)
     guesses = torch.tensor((moments[None, :, None] - frames.mean()) / frames.std() * [1, 0]).float()
-    guesses[0, moments < 7] = 99
     assert table.loss(torch.tensor([7]), guesses) < 1e-6 < table.loss(torch.tensor([18]), guesses)

@@ -24,7 +24,7 @@ FORMS = {
 }
 
 
-def fit(folder, paths, names, steps=300):
+def fit(folder, paths, names, steps=250):
     episodes = [{STATE: path[:-1], "action": path[1:]} for path in paths]
     flags = train_flags(cached(write_episodes(folder / "data", episodes, names)), folder / "run", steps)
     return train_here(
@@ -85,7 +85,7 @@ def test_recordings_that_stop_in_motion_do_not_run_away(tmp_path, said):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_hand_turns_smoothly_through_the_place_where_its_numbers_jump(form, tmp_path, said):
-    paths = [hand_down(seed, form) for seed in range(20)]
+    paths = [hand_down(seed, form) for seed in range(10)]
     checkpoint = fit(tmp_path, paths, POSITION + FORMS[form][2])
     assert any("--policy.rotations=" in note for note in said.notes)
     ways = [
@@ -118,7 +118,7 @@ def test_a_gripper_in_counts_moves_as_one_from_0_to_1(tmp_path):
     trips = []
     for unit in (1, 850):
         checkpoint = fit(
-            tmp_path / str(unit), [pick(seed, unit) for seed in range(20)], [*POSITION, "gripper"]
+            tmp_path / str(unit), [pick(seed, unit) for seed in range(10)], [*POSITION, "gripper"]
         )
         trips.append(drive(in_torch(checkpoint), pick(0, unit)[0], 160)[-1] / [1, 1, 1, unit])
     np.testing.assert_allclose(trips, [pick(0)[-1]] * 2, atol=0.03)

@@ -171,8 +171,10 @@ def test_a_run_is_read_in_a_new_interpreter_that_imports_the_plugin_first():
 import sys, lerobot_adaflow
 from lerobot.configs.train import TrainPipelineConfig
 assert "lerobot.policies" not in sys.modules
-policy = TrainPipelineConfig.from_pretrained(sys.argv[1], cli_args=["--policy.rtc_config.mode=trained"]).policy
+flags = ["--policy.rtc_config.mode=trained"]
+policy = TrainPipelineConfig.from_pretrained(sys.argv[1], cli_args=flags).policy
 from lerobot.policies.rtc import RTCConfig
-assert policy.rtc_config == RTCConfig(mode="trained") and {"act", "adaflow"} <= policy.get_known_choices().keys()
+assert policy.rtc_config == RTCConfig(mode="trained")
+assert {"act", "adaflow"} <= policy.get_known_choices().keys()
 """
     subprocess.run([sys.executable, "-c", code, REPO / "tests/released/5f68a52/checkpoint"], check=True)

@@ -33,6 +33,7 @@ def derived(fps, frames=20_000, joints=6, camera=False, episodes=50, tasks=1, ru
         ({"fps": 50}, (32, 8)),
         ({"fps": 100}, (32, 16)),
         ({"fps": 30, "camera": True}, (32, 16)),
+        ({"fps": 80, "camera": True, "frames": 4500}, (16, 8)),
         ({"fps": 100, "chunk_size": 16}, (16, 8)),
         ({"fps": 100, "n_action_steps": 4}, (32, 4)),
         ({"fps": 30, "n_action_steps": 50}, (50, 50)),
@@ -63,13 +64,23 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
 
 
 def test_cameras_get_the_keypoint_encoder_and_few_scenes_blur_the_joints():
-    few, some, many = (derived(30, camera=True, episodes=count) for count in (100, 150, 200))
+    compact = {"camera": True, "vision_backbone": "compact"}
+    few, some, many = (derived(30, episodes=count, **compact) for count in (100, 150, 200))
     assert few.use_keypoint_encoder and not few.use_image_history
     assert few.normalization_mapping["VISUAL"] == "IDENTITY"
     assert [own.state_shift for own in (few, some, many)] == [0.05, 0.033, 0.016]
     assert [own.whiten_observations for own in (few, some, many)] == [False, True, True]
-    assert derived(30, camera=True, episodes=300, tasks=6).state_shift == few.state_shift
+    assert derived(30, episodes=300, tasks=6, **compact).state_shift == few.state_shift
     assert derived(30, camera=True, use_image_history=True).use_image_history
+
+
+def test_a_camera_gets_the_frozen_trunk_unless_a_flag_needs_torchvisions():
+    config = derived(30, camera=True)
+    assert config.vision_backbone.startswith("timm/") and config.foresight_weight > 0
+    assert derived(30, camera=True, vision_backbone="./folder").foresight_weight > 0
+    for given in ({"pretrained_backbone_weights": None}, {"optimizer_lr_backbone": 1e-5}):
+        config = derived(30, camera=True, **given)
+        assert (config.vision_backbone, config.foresight_weight) == ("resnet18", 0)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
 """A training loop of one's own, as in LeRobot's example."""
 
 import copy
+import runpy
 
 import numpy as np
 import pytest
 import torch
-from builders import STATE, arm_episode, write_episodes
+from builders import REPO, STATE, arm_episode, load, write_episodes
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.datasets import LeRobotDataset
 from lerobot.policies import make_pre_post_processors
@@ -95,3 +96,10 @@ def test_statistics_that_are_not_the_datasets_own_win(roots):
     torch.testing.assert_close(tops[0], torch.full((1, 5), 18.0))
     actions = arm_episode(3)["action"]
     np.testing.assert_allclose(tops[1][0], actions.min(0) + 0.55 * np.ptp(actions, axis=0), atol=1e-3)
+
+
+def test_the_example_finds_the_pauses_and_draws_no_warning(roots, tmp_path, monkeypatch, said):
+    monkeypatch.setattr("sys.argv", ["own_loop.py", "local/test", str(roots[0]), str(tmp_path / "out"), "2"])
+    runpy.run_path(str(REPO / "examples" / "own_loop.py"))
+    assert load(tmp_path / "out").policy.config.fps == 50
+    assert any("for pauses" in note for note in said.notes) and said.warnings == []

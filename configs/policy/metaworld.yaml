@@ -1,0 +1,12 @@
+# Many Meta-World tasks in one policy, from the camera. Results: docs/results/metaworld.md.
+# Give it to `lerobot-adaflow train`, with the --dataset.root of what `lerobot-adaflow collect` recorded.
+dataset:
+  repo_id: local/metaworld
+policy:
+  type: adaflow
+  push_to_hub: false
+  max_image_size: 160
+  mlp_dim: 320 # fifty tasks share it
+batch_size: 48
+trackio:
+  enable: false
