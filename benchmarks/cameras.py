@@ -1,4 +1,4 @@
-"""ALOHA's transfer-cube from a camera: laptop.yaml and its parts, ACT, diffusion, and the ResNet.
+"""ALOHA's transfer-cube from a camera: the default, laptop.yaml and its parts, ACT and diffusion.
 
     MUJOCO_GL=egl OMP_NUM_THREADS=1 python -m benchmarks.cameras
 
@@ -19,13 +19,13 @@ import torch
 from gymnasium.wrappers import TimeLimit
 from lerobot.envs import close_envs, make_env
 
-from lerobot_adaflow import cli
 from lerobot_adaflow.data.writer import write_cache
 from lerobot_adaflow.envs.aloha_camera import AlohaCameraEnv
 from lerobot_adaflow.evaluation.checkpoints import load_config
 from lerobot_adaflow.files.atomic import new_directory
 from lerobot_adaflow.networks import keypoints
 
+from . import commands
 from .people import runs
 from .people.datasets import REPO_ID
 from .people.simulators import SimulatorConfig
@@ -37,6 +37,7 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
+_MINUTES = 10
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _RESNET = [
     "--policy.type=adaflow",
@@ -87,7 +88,7 @@ class Row:
 
 
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
-_ROWS = {name: Row(name) for name in _RUNS} | {
+_ROWS = {name: Row(name) for name in ("default", *_RUNS)} | {
     "laptop": Row("laptop", 300),
     "resnet": Row("resnet", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
@@ -123,25 +124,33 @@ def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
     return result
 
 
+def train(run: str, folder: Path) -> dict[str, Any]:
+    """Returns the budget used."""
+    if run == "default":
+        commands.train(REPO_ID, folder / "dataset", folder / run / "run", f"--minutes={_MINUTES}")
+        return {"updates": commands.run_record(folder / run / "run")["updates"], "seconds": 60 * _MINUTES}
+    if not (cache := folder / "cache").exists():
+        write_cache(REPO_ID, folder / "dataset", cache)
+    flags, updates = _RUNS[run]
+    seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
+    with WITHOUT.get(run, nullcontext()):
+        return runs.train(folder / run, cache, flags, updates, seconds)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", nargs="+", choices=_ROWS, default=list(_ROWS))
     parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/cameras"))
     args = parser.parse_args(argv)
-    folder, cache = args.output_dir, args.output_dir / "cache"
-    if not cache.exists():
-        if not (folder / "dataset").exists():
-            cli.main(["collect", *_COLLECT, f"--output_dir={folder / 'dataset'}"])
-        write_cache(REPO_ID, folder / "dataset", cache)
+    folder = args.output_dir
+    if not (folder / "dataset").exists():
+        commands.command("collect", *_COLLECT, f"--output_dir={folder / 'dataset'}")
 
     for name in args.rows:
         run = _ROWS[name].run
         if not (folder / "results" / name).exists():
-            flags, updates = _RUNS[run]
-            seconds = 0 if updates else runs.train(folder / "laptop", cache, *_RUNS["laptop"])["seconds"]
-            with WITHOUT.get(run, nullcontext()):
-                budget = runs.train(folder / run, cache, flags, updates, seconds)
+            budget = train(run, folder)
             result = measure(folder / run, _ROWS[name], args.seed)
             with new_directory(folder / "results" / name) as scratch:
                 (scratch / "result.json").write_text(json.dumps(result | budget))

@@ -7,7 +7,7 @@ Run it again after a stop, and it goes on. The results are in docs/results/metaw
 
 import argparse
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -60,18 +60,21 @@ def demonstrations(tasks: str, folder: Path) -> Path:
 def evaluate(policy: Path, run: Run, room: str, first_seed: int, folder: Path) -> dict[str, dict]:
     """For each task, which episodes succeeded and the plans' NFE."""
     loaded, results = load_policy(load_config(str(policy))), {}
+    seeds = [str(first_seed + number) for number in range(run.episodes)]
     folder.mkdir(parents=True, exist_ok=True)
     for task in task_names(TASKS[run.tasks]):
-        if not (file := folder / f"{task}.json").exists():
-            successes, nfe = [], []
-            with Room(task, run.picture, loaded.policy.config.n_action_steps, room) as env:
-                for seed in range(first_seed, first_seed + run.episodes):
-                    episode = play(loaded, env, seed)
-                    successes.append(episode.success)
-                    nfe += episode.nfe
-            replace_text(file, json.dumps({"successes": successes, "nfe": nfe}))
-            print(f"{room}, {task}: {sum(successes)} of {run.episodes}", flush=True)
-        results[task] = json.loads(file.read_text())
+        file = folder / f"{task}.json"
+        played = json.loads(file.read_text()) if file.exists() else {}
+        with Room(task, run.picture, loaded.policy.config.n_action_steps, room) as env:
+            for seed in (seed for seed in seeds if seed not in played):
+                episode = play(loaded, env, int(seed))
+                played[seed] = {"success": episode.success, "nfe": episode.nfe}
+                replace_text(file, json.dumps(played))
+        results[task] = {
+            "successes": [played[seed]["success"] for seed in seeds],
+            "nfe": [nfe for seed in seeds for nfe in played[seed]["nfe"]],
+        }
+        print(f"{room}, {task}: {sum(results[task]['successes'])} of {run.episodes}", flush=True)
     return results
 
 
@@ -97,10 +100,12 @@ def main() -> None:
     parser.add_argument("--rooms", nargs="*", choices=ROOMS, help="default: each run's own")
     parser.add_argument("--policy", type=Path, help="evaluate this checkpoint, and train nothing")
     parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
+    parser.add_argument("--episodes", type=int, help="of each task, in place of each run's own")
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/metaworld"))
     args = parser.parse_args()
     for name in args.runs:
         run, folder, rows = RUNS[name], args.output_dir / name, []
+        run = replace(run, episodes=args.episodes or run.episodes)
         policy = args.policy or train(
             REPO_ID,
             demonstrations(run.tasks, args.output_dir / "data" / run.tasks),
@@ -108,7 +113,7 @@ def main() -> None:
             *run.flags,
         )
         for room in run.rooms if args.rooms is None else args.rooms:
-            results = evaluate(policy, run, room, args.seed, folder / f"{room}_{args.seed}")
+            results = evaluate(policy, run, room, args.seed, folder / room)
             rows.append({"run": name, "room": room} | summary(results))
         if rows:
             print(format_table(rows), flush=True)

@@ -77,8 +77,8 @@ def verdict(camera: str, dependence: dict[str, float]) -> str:
         return f"{camera}: the policy sees. This picture removes {gain:.0%} of the error of the joints alone."
     return (
         f"{camera}: the policy hardly uses this camera. Its picture removes {max(gain, 0):.0%} of the error "
-        f"of the joints alone, and {_SEEING_GAIN:.0%} would pass. If the task needs it, train for longer, and "
-        "check that the objects are in view and in a new place in each demonstration."
+        f"of the joints alone, and {_SEEING_GAIN:.0%} would pass. If the task needs it, train for longer, "
+        "and check that the objects are in view and in a new place in each demonstration."
     )
 
 

@@ -9,10 +9,14 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import draccus
 import pytest
 import yaml
-from builders import PATIENT, POLICY, REPO, free_port
+from builders import PATIENT, POLICY, REPO, free_port, trained_policy
 from forks import run_forked
+from lerobot.remote_inference.configs import ServerConfig
+
+from lerobot_adaflow import AdaFlowPolicy
 
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
 WATCHED_ROLLOUT = """
@@ -77,6 +81,15 @@ def test_the_default_policy_runs_in_real_time_and_is_told_which_flags_to_set(see
     advice = re.search(r"lerobot-rollout \S+ (.*) <the", (seeing_run / "printed.txt").read_text())[1]
     printed = run_forked(*robot, *shlex.split(advice))
     assert "Moved" in printed and "Pass --" not in printed and "execution_horizon of" not in printed
+
+
+@pytest.mark.parametrize(("trained_at", "warns"), [(10, False), (30, True)])
+def test_a_server_at_another_rate_is_warned(trained_at, warns, tmp_path, said):
+    trained_policy(fps=trained_at).save_pretrained(tmp_path)
+    server = draccus.parse(ServerConfig, SERVER_CONFIG, args=[])
+    AdaFlowPolicy.from_pretrained(tmp_path)
+    assert server.execution.action_fps == 10
+    assert ["--execution.action_fps=30" in warning for warning in said.warnings] == [True] * warns
 
 
 def is_listening(port):
