@@ -220,7 +220,9 @@ class CameraWatch:
 
     def _check_motion(self, frames: Any, pixels: np.ndarray, state: np.ndarray, joints: RangeWatch) -> None:
         if not np.array_equal(pixels, self._pixels):
-            self._pixels, self._whole = pixels, None
+            self._pixels, self._whole, self._state = pixels, None, state.copy()
+        elif self._whole is None and np.array_equal(state, self._state):
+            return  # a still scene, which is not worth reading whole
         elif self._whole is None or self._whole.shape != frames.shape or not (self._whole == frames).all():
             self._whole, self._state, self._repeats = frames * 1, state.copy(), 1  # drivers reuse buffers
         else:

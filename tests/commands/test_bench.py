@@ -34,15 +34,14 @@ def test_the_search_finds_the_most_steps_that_fit(deadline, max_steps):
     assert steps == min(max(0, (deadline - 5) // 10), max_steps) and latency.p99_ms == 5 + 10 * max(steps, 1)
 
 
-@pytest.mark.parametrize(("deadline", "advice"), [(1e9, "num_inference_steps=10"), (1e-9, "Even one step")])
-def test_a_deadline_gives_advice(deadline, advice, capsys):
-    main(["bench", f"--policy.path={SHIPPED}", f"--deadline_ms={deadline}", "--seconds=0"])
+@pytest.mark.parametrize(
+    ("solver", "deadline", "advice"),
+    [("adaptive", 1e9, "steps=10 "), ("fork", 1e9, "steps=2 "), ("fork", 1e-9, "Even one step")],
+)
+def test_a_deadline_gives_advice_on_the_steps_that_the_solver_can_take(solver, deadline, advice, capsys):
+    policy = [f"--policy.path={SHIPPED}", f"--policy.solver={solver}"]
+    main(["bench", *policy, f"--deadline_ms={deadline}", "--seconds=0"])
     assert advice in capsys.readouterr().out
-
-
-def test_the_fork_rule_is_timed_at_two_steps(checkpoint, capsys):
-    main(["bench", f"--policy.path={checkpoint}", "--deadline_ms=1e9", "--seconds=0"])
-    assert "num_inference_steps=2 " in capsys.readouterr().out
 
 
 def test_a_timed_plan_encodes_as_many_pictures_as_a_real_one():

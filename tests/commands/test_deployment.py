@@ -74,8 +74,8 @@ def test_rollout_heads_for_the_goal(errands_checkpoint, mode, rtc_mode):
 def test_the_default_policy_runs_in_real_time_and_is_told_which_flags_to_set(seeing_run):
     policy = f"--policy.path={seeing_run / POLICY}"
     robot = [COUNTED_ROLLOUT, policy, *PUSHT_ROBOT, *PACE, *PATIENT]
-    printed = run_forked(*robot, "--inference.type=rtc", "--fps=30")
-    assert "Moved" in printed and "Pass --fps=10." in printed
+    printed = run_forked(*robot, "--inference.type=rtc", "--fps=30", exit_code=1)  # the simulator refuses
+    assert "trained at 10 Hz and the rollout is at 30 Hz" in printed
     assert "Pass --inference.queue_threshold=" in printed
 
     advice = re.search(r"lerobot-rollout \S+ (.*) <the", (seeing_run / "printed.txt").read_text())[1]

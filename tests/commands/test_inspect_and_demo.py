@@ -41,7 +41,7 @@ def test_the_demo_runs_again_and_keeps_the_earlier_one(tmp_path, capsys):
     ]
     assert list(out.glob("film/videos/**/*.mp4"))
     assert (tmp_path / "demo.1" / "report.json").read_text() == "earlier"
-    assert "lerobot-train --policy.type=adaflow" in capsys.readouterr().out.splitlines()[-1]
+    assert "lerobot-adaflow train" in capsys.readouterr().out.splitlines()[-1]
 
 
 def test_the_demo_leaves_other_folders_alone(tmp_path):

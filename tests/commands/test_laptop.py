@@ -54,7 +54,7 @@ def test_a_config_built_by_hand_loads_it(laptop_checkpoint):
     stored = load(laptop_checkpoint).policy.config
     features = {name: getattr(stored, name) for name in ("input_features", "output_features")}
     config = type(stored)(**features, vision_backbone="compact", n_obs_steps=1, device="cpu")
-    assert AdaFlowPolicy.from_pretrained(laptop_checkpoint, config=config).config.resize_shape == [48, 48]
+    assert AdaFlowPolicy.from_pretrained(laptop_checkpoint, config=config).config.resize_shape == (48, 48)
 
 
 def test_inspect_shows_which_camera_the_plan_depends_on(laptop_checkpoint, camera_dataset, tmp_path):

@@ -116,7 +116,6 @@ def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, t
 def test_two_processes_evaluate_averaged_cameras_early_without_a_hang(camera_dataset, tmp_path):
     flags = [*TINY, "--policy.vision_backbone=compact", "--ema.type=power", "--env_eval_freq=2"]
     flags += ["--env.type=pusht", "--env.episode_length=3", "--eval.n_episodes=1", "--eval.batch_size=1"]
-    flags += ["--env.observation_height=96", "--env.observation_width=96"]
     two_processes(
         tmp_path, "-m", "lerobot.scripts.lerobot_train", *flags, *train_flags(camera_dataset, "run", 3)
     )

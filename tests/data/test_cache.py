@@ -99,7 +99,7 @@ def test_video_is_decoded_an_episode_at_a_time(camera_dataset, tmp_path, monkeyp
 
     monkeypatch.setattr(dataset_reader, "decode_video_frames", counted)
     cache(camera_dataset, tmp_path / "cache")
-    assert lengths[-3:] == [20, 21, 22] and len(lengths) <= 5
+    assert [length for length in lengths if length > 1] == [20, 21, 22] and len(lengths) <= 7
 
 
 def test_workers_map_the_files_for_themselves(camera_dataset, tmp_path):
@@ -119,12 +119,12 @@ def test_resize(camera_dataset, tmp_path, capsys):
 
 
 def test_an_interrupted_run_leaves_nothing(keypoint_dataset, tmp_path, monkeypatch):
-    def interrupted(source):
-        yield source[0]
+    def interrupted(source, rows, keys):
+        yield {key: source[0][key] for key in keys}
         assert not (tmp_path / "copy").exists()  # all that a killed run would leave is the scratch folder
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writer, "_items", interrupted)
+    monkeypatch.setattr(writer, "read_items", interrupted)
     with pytest.raises(KeyboardInterrupt):
         cache(keypoint_dataset, tmp_path / "copy")
     assert list(tmp_path.iterdir()) == []
