@@ -112,7 +112,8 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     pictures = random.integers(0, 256, (5, 12, 16, 3), np.uint8).repeat(40, axis=1).repeat(40, axis=2)
     frames = [{STATE: random.random(2), IMAGE: picture} for picture in pictures]
     assert set(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) == {2}
-    assert said.warnings == []
+    assert all("action_margin" in warning for warning in said.warnings)  # it is hardly trained
+    said.warnings.clear()
 
     by_position, by_name = (OnnxPolicy(tmp_path / "export", seed=0, fps=fps) for fps in (10, 30))
     expected = by_position.select_action(frames[0] | {STATE: [0.5, 90]})
