@@ -39,7 +39,13 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument("--cameras", type=positive_integer, default=1, help="default: %(default)s")
     parser.add_argument("--image_shape", type=height_and_width, default=(96, 96), help="default: [96,96]")
     parser.add_argument("--action_dim", type=positive_integer, default=2, help="default: %(default)s")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    parser.add_argument(
+        "--cases",
+        nargs="+",
+        choices=CASES,
+        default=list(CASES),
+        help="default: all; --ticks always has AdaFlow and ACT",
+    )
     parser.add_argument("--batch_sizes", type=integer_list, default=[1, 10, 100], help="default: [1,10,100]")
     parser.add_argument("--seconds", type=float, default=12, help="for each timing; default: %(default)s")
     add_output_flag(parser, required=False)
@@ -82,7 +88,7 @@ def _compare_ticks(args: argparse.Namespace, overrides: list[str]) -> list[Ticks
         raise ValueError("--ticks times new policies. For a checkpoint, use --deadline_ms without --ticks.")
     parsed = draccus.parse(AdaFlowConfig, args=overrides)
     names = [flag[2:].partition("=")[0] for flag in overrides if flag.startswith("--")]
-    timed = time_policies({name: getattr(parsed, name) for name in names}, args.seconds)
+    timed = time_policies({name: getattr(parsed, name) for name in names}, args.seconds, args.cases)
     act = next(row for row in timed if row.name == ACT)
     print(f"Whole ticks on {parsed.device}, with {torch.get_num_threads()} CPU threads:")
     rows = [

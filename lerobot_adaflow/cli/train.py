@@ -116,7 +116,10 @@ def _with_defaults(flags: Flags, defaults: Flags) -> Flags:
 
 def _in_recipe(flags: Flags, name: str) -> bool:
     path = Path(flags.get("config_path", ""))
-    section: Any = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+    try:
+        section: Any = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML. Correct it, with spaces and no tabs: {error}") from error
     for part in name.split("."):
         section = section.get(part) if isinstance(section, dict) else None
     return section is not None

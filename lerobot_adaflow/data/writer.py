@@ -104,7 +104,7 @@ def frame_shapes(source: LeRobotDataset) -> dict[str, list[int]]:
 def describe_camera(feature: dict[str, Any], shape: list[int]) -> None:
     """Make a camera's metadata say what its frames are. LeRobot goes by the name of the last axis."""
     channels, height, width = shape
-    names, stated = feature.get("names"), list(feature["shape"])
+    names, stated = feature.get("names") or [], list(feature["shape"])
     has_names = isinstance(names, list) and len(names) == 3
     if has_names and names[2] in ("channel", "channels") and stated[2] <= 3:
         feature["shape"] = (height, width, stated[2])  # a grey video decodes as colour

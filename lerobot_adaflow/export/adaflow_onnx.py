@@ -65,7 +65,9 @@ class OnnxPolicy:
         self.session.run(None, blank)  # the first run is slow
         self._noise_shape = blank.pop("noise").shape
         self._blank_frame = {key: value[0] for key, value in blank.items() if key != "task"}
-        colour = {key: {} for key, frame in self._blank_frame.items() if frame.dtype == np.uint8}
+        colour: dict[str, Any] = {
+            key: {} for key, frame in self._blank_frame.items() if frame.dtype == np.uint8
+        }
         self._cameras = {
             key: CameraWatch(key, **own) for key, own in (self.settings["cameras"] or colour).items()
         }

@@ -55,7 +55,7 @@ class Header:
 
     @property
     def has_default_limits(self) -> bool:
-        return all(map(np.allclose, self.limits, _DEFAULT_LIMITS.values()))
+        return all(np.allclose(*pair) for pair in zip(self.limits, _DEFAULT_LIMITS.values(), strict=True))
 
 
 def read_header(attributes: Mapping[str, Any]) -> Header:

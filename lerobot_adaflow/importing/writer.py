@@ -118,7 +118,7 @@ def _columns(episode: Any, source: Held | Redrawn, header: Header, control_mode:
 def _features(columns: Columns, header: Header, control_mode: str) -> dict[str, dict[str, Any]]:
     arms = len(header.robots)
     known = {OBS_STATE: state_names(arms), ACTION: action_names(arms, control_mode) * header.controls_pose}
-    features = {}
+    features: dict[str, dict[str, Any]] = {}
     for key, column in columns.items():
         shape, names = column.shape[1:], known.get(key, [])
         if len(shape) == 3:  # lossless: a video codec would blur the few pixels that a nut has

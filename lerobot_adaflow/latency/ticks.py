@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +45,9 @@ class Ticks:
     mean_ms: float  # of all ticks
 
 
-def time_policies(overrides: dict[str, Any], seconds: float) -> list[Ticks]:
+def time_policies(
+    overrides: dict[str, Any], seconds: float, cases: Sequence[str] = ("ddim", "ddpm")
+) -> list[Ticks]:
     """Random weights. AdaFlow takes two solver steps at every plan, which is its default's worst case."""
     configs: dict[str, PreTrainedConfig] = {
         name: _adaflow(settings | overrides) for name, settings in _OURS.items()
@@ -55,8 +58,10 @@ def time_policies(overrides: dict[str, Any], seconds: float) -> list[Ticks]:
     ddim = {"noise_scheduler_type": "DDIM", "num_inference_steps": 10}
     configs[ACT] = ACTConfig(**_features(_FRAME_SHAPE), **shared)
     configs["ACT, at our image size"] = ACTConfig(**_features(small), **shared)
-    configs["diffusion, DDIM-10"] = DiffusionConfig(**_features(_FRAME_SHAPE), **shared, **ddim)
-    configs["diffusion"] = DiffusionConfig(**_features(_FRAME_SHAPE), **shared)
+    if "ddim" in cases:
+        configs["diffusion, DDIM-10"] = DiffusionConfig(**_features(_FRAME_SHAPE), **shared, **ddim)
+    if "ddpm" in cases:
+        configs["diffusion"] = DiffusionConfig(**_features(_FRAME_SHAPE), **shared)
     rows = []
     for name, config in configs.items():
         print(f"Timing {name}", file=sys.stderr)

@@ -74,7 +74,7 @@ def _stages(source: str, architecture: str | None, download_weights: bool) -> An
     try:
         with torch.random.fork_rng([]):  # the policy's own weights start the same whatever the trunk
             with torch.device("meta"):
-                whole = timm.create_model(name, features_only=True)
+                whole: Any = timm.create_model(name, features_only=True)
             reductions = whole.feature_info.reduction()
             if STRIDE not in reductions:
                 raise RuntimeError(f"its stages shrink a picture by {reductions}, and none by {STRIDE}")
