@@ -22,11 +22,11 @@ _TREMOR_DEVIATIONS = 2.5
 _CALMEST_SHARE, _RESTING_SHARE_OF_FRAMES = 0.1, 0.03
 # The calmest frames are a rest if the working joints travel less than this share of what they usually do.
 _RESTING_PACE = 0.2
-# A random walk's travel has a correlation of 0.25 with the next window's, and a kurtosis of 3.
-_WORKING_PERSISTENCE, _BURSTING_KURTOSIS = 0.6, 4.5
+# A random walk's travel has a correlation of 0.25 with the next window's, and a median of 0.67 deviations.
+_WORKING_PERSISTENCE, _BURSTING_MEDIAN = 0.6, 0.3
 _FULL_WEIGHT_PACE, _LEAST_WEIGHT = 0.5, 0.05
 # A whole pause, however long, weighs this share of its departure.
-_PAUSE_SHARE = 0.3
+_PAUSE_SHARE = 0.1
 # The weight of a moving chunk's steps from where it runs into a pause that may be a hesitation.
 _INTERRUPTED_WEIGHT = 0.05
 # An input that jumps by this share of its range while the robot rests is a cue, such as a light.
@@ -136,7 +136,7 @@ def _tremor(travel: np.ndarray, window: int) -> np.ndarray:
     soon, later = (travel * np.roll(travel, -ticks, axis=0) for ticks in (window, 2 * window))
     # A joint that is put to work keeps its direction for a while, or moves in bursts as a gripper does.
     keeps_on = soon.mean(axis=0) > _WORKING_PERSISTENCE * squares.mean(axis=0)
-    bursts = (squares**2).mean(axis=0) > _BURSTING_KURTOSIS * squares.mean(axis=0) ** 2
+    bursts = np.median(squares, axis=0) < _BURSTING_MEDIAN**2 * squares.mean(axis=0)
     works = keeps_on | bursts | ~keeps_on.any()
     # A shake takes back half of its travel in the next window. Slow, steady motion takes back none. The calm
     # frames show it best, and which they are depends on the units, so the two are settled in turns.

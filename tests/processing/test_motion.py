@@ -148,3 +148,12 @@ def test_a_resting_hand_that_drifts_weighs_less_than_its_departure(time_s):
     paths = [hand.apply(script, script[0], 30, random) for _ in range(20)]
     weight = pauses_in(recording(paths)).weight.reshape(20, -1).mean(axis=0)
     assert weight[:75].sum() < weight[80:96].sum()
+
+
+def test_an_idle_joint_that_is_sometimes_knocked_hides_no_pause():
+    random, script = np.random.default_rng(0), np.linspace(np.zeros(6), [0.3, 0.8, 0.5, 0, 0, 0], 150)
+    hand = Imperfections(idle_start_s=(2, 2), tremor=0.001, tremor_time_s=1)
+    paths = [hand.apply(script, script[0], 30, random) for _ in range(20)]
+    for path in paths:
+        path[150:153, 3:] += 0.007
+    assert (pauses_in(recording(paths)).ticks_left.reshape(20, -1)[:, :50] > 0).mean() > 0.9
