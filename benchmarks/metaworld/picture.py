@@ -1,4 +1,4 @@
-"""The README's moving picture: the shipped policy's first episode of six tasks, as its camera shows them.
+"""The README's moving picture: six episodes in which the shipped policy succeeds, as its camera shows them.
 
 MUJOCO_GL=egl python -m benchmarks.metaworld.picture docs/seeing.gif
 """
@@ -15,7 +15,7 @@ from .episodes import play
 from .rooms import Room
 
 _POLICY = Path(__file__).parents[2] / "examples" / "pretrained" / "metaworld_mt50"
-_TASKS = ("assembly", "hammer", "bin-picking", "door-open", "box-close", "coffee-push")
+_TASKS = ("pick-place", "bin-picking", "door-open", "drawer-open", "sweep-into", "faucet-open")
 _SIDE, _TICKS = 240, 160
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from .hdf5 import text
 
 # robosuite's OSC_POSE: an action of 1 moves the target by 5 cm, or turns it by half a radian.
 _STEP = np.array([0.05, 0.05, 0.05, 0.5, 0.5, 0.5])
-_DEFAULT_LIMITS = {"input_min": -1, "input_max": 1, "output_min": -_STEP, "output_max": _STEP}
+_DEFAULT_LIMITS: dict[str, Any] = {"input_min": -1, "input_max": 1, "output_min": -_STEP, "output_max": _STEP}
 
 
 @dataclass(frozen=True)
