@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from copy import copy
 from typing import TYPE_CHECKING
 from urllib.error import URLError
@@ -14,6 +13,7 @@ from lerobot.policies.diffusion.modeling_diffusion import DiffusionRgbEncoder, S
 from torch import Tensor, nn
 from torchvision import transforms
 
+from ..settings.cameras import shrunk
 from ..settings.rules import has_frozen_trunk
 from .blocks import convolution, run_tuned
 from .keypoints import KeypointEncoder
@@ -29,9 +29,7 @@ def resized_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:
     """The height and width of camera `key` before any crop."""
     if config.resize_shape is not None:
         return config.resize_shape[0], config.resize_shape[1]
-    _, height, width = config.image_features[key].shape
-    scale = min(1, (config.max_image_size or math.inf) / max(height, width))
-    return max(1, round(height * scale)), max(1, round(width * scale))
+    return shrunk(config.image_features[key].shape, config.max_image_size)
 
 
 def cropped_shape(config: AdaFlowConfig, key: str) -> tuple[int, int]:

@@ -62,9 +62,7 @@ def _gets_default_trunk(asked: Settings) -> bool:
 
 def _for_frozen_trunk(facts: Facts, asked: Settings) -> dict[str, Any]:
     values = {"vision_backbone": asked.vision_backbone, **_FROZEN_TRUNK}
-    longest = asked.fill(**values).max_image_size
-    sizes = {_shrunk(shape, longest) for shape in facts.cameras.values()}
-    return values | {"resize_shape": sizes.pop() if len(sizes) == 1 else None}
+    return values | {"resize_shape": _shared_size(facts, asked.fill(**values).max_image_size)}
 
 
 def _for_keypoint_encoder(facts: Facts, asked: Settings) -> dict[str, Any]:
@@ -80,13 +78,17 @@ def _for_keypoint_encoder(facts: Facts, asked: Settings) -> dict[str, Any]:
     }
     if asked.pretrained_backbone_weights is None:
         values["optimizer_lr_backbone"] = 5e-4
-    sizes = {_shrunk(shape, asked.max_image_size) for shape in facts.cameras.values()}
-    if facts.is_cache and len(sizes) == 1:  # the robot's frames may be larger than a cache's
-        values["resize_shape"] = sizes.pop()
+    if facts.is_cache:  # the robot's frames may be larger than a cache's
+        values["resize_shape"] = _shared_size(facts, asked.max_image_size)
     return values
 
 
-def _shrunk(shape: tuple[int, ...], longest: int | None) -> tuple[int, int]:
+def _shared_size(facts: Facts, longest: int | None) -> tuple[int, int] | None:
+    sizes = {shrunk(shape, longest) for shape in facts.cameras.values()}
+    return sizes.pop() if len(sizes) == 1 else None
+
+
+def shrunk(shape: tuple[int, ...], longest: int | None) -> tuple[int, int]:
     _, height, width = shape
     scale = min(1, (longest or math.inf) / max(height, width))
     return max(1, round(height * scale)), max(1, round(width * scale))
