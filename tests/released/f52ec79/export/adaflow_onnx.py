@@ -1,16 +1,22 @@
 """Runs an exported AdaFlow policy with NumPy and ONNX Runtime alone. Each export holds a copy."""
 
-import difflib
 import json
-import logging
-import math
 from collections import deque
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import onnxruntime
+
+
+
+import difflib
+import logging
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 logger = logging.getLogger(__name__)
 
