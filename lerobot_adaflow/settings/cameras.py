@@ -7,7 +7,7 @@ from lerobot.configs import NormalizationMode
 
 from .facts import Facts
 from .given import Settings
-from .rules import SHORTEST_CHUNK, has_frozen_trunk, part_of_plan, plan_length, toward
+from .rules import has_frozen_trunk, plan_length, toward
 
 DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
 TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
@@ -24,10 +24,7 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
         asked = asked.fill(vision_backbone=DEFAULT_TRUNK)
     # A simulator's second can hold a whole episode.
     seconds = min(1, facts.frames / facts.episodes / facts.fps / _LEAST_PLANS_AN_EPISODE)
-    plan = asked.fill(chunk_size=plan_length(facts, asked, seconds))
-    values: dict[str, Any] = {"chunk_size": plan.chunk_size, "scene_shift": 0.0}
-    if plan.chunk_size > SHORTEST_CHUNK:  # cameras make plans dear
-        values["n_action_steps"] = part_of_plan(plan, 2)
+    values: dict[str, Any] = {"chunk_size": plan_length(facts, asked, seconds), "scene_shift": 0.0}
     values |= _for_few_scenes(facts, asked, general)
     if has_frozen_trunk(asked):  # foresight makes it look, so the joints can stay sharper
         values["state_shift"] = general.state_shift

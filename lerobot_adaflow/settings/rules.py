@@ -13,7 +13,7 @@ LONGEST_DERIVED_CHUNK = 32
 SHORTEST_CHUNK = 16
 DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
 _TRAINED_WHOLE = re.compile(r"compact|(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d")
-_LEAST_RUN_SECONDS = 0.16
+_FAST_FPS = 45
 _MOST_LOOKAHEAD_SECONDS = 0.03
 _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
 # The augmentation for the scarcest data. The spread that it adds is no fork.
@@ -40,9 +40,9 @@ def without_data(asked: Settings) -> Settings:
 def for_data(facts: Facts, asked: Settings) -> Settings:
     # Half a second shows a motion's shape. A longer plan spends the network on what is never run.
     so_far = asked.fill(chunk_size=plan_length(facts, asked, seconds=0.5))
-    # A quarter of the plan is run. Half is, if the robot would hardly have moved.
-    is_brief = so_far.chunk_size // 2 <= round(_LEAST_RUN_SECONDS * facts.fps)
-    so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if is_brief else 4))
+    # Each new plan is a chance to linger, so half of one is run. A slow robot's short plan is renewed sooner.
+    runs_half = so_far.chunk_size > SHORTEST_CHUNK or facts.fps >= _FAST_FPS
+    so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if runs_half else 4))
     if facts.inputs:
         so_far = so_far.fill(**_for_scarce_data(facts, so_far))
     if asked.backbone == "mlp":
