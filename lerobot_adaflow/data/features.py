@@ -58,11 +58,11 @@ class FeatureWriter:
         frames = Column("features/frames.bin", np.dtype(np.int64).str, [views])
         return StoredFeatures(frames, columns, self._made_by(), dataset_fingerprint(self._source.root))
 
-    def begin(self, folder: Path, rows: np.ndarray, views: int) -> None:
-        """Plan this many views, spread evenly over `rows`."""
-        features = self.plan(views)
+    def begin(self, folder: Path, rows: np.ndarray) -> None:
+        """Plan a view of each of these ascending rows."""
+        features = self.plan(len(rows))
         (folder / "features").mkdir()
-        rows[np.arange(views) * len(rows) // views].astype(np.int64).tofile(folder / features.frames.file)
+        rows.astype(np.int64).tofile(folder / features.frames.file)
         features.write(folder)
 
     def finish(self, folder: Path) -> None:

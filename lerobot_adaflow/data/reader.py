@@ -127,7 +127,7 @@ class CacheReader(DatasetReader):
         return items
 
     def _view(self, features: StoredFeatures, places: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        """A view of each frame, or of one beside it: there may be fewer views than frames, or more."""
+        """A view from as far into the views as each place is into the frames, so all are drawn alike."""
         shares = (places % len(self._rows) + torch.rand(len(places), dtype=torch.float64).numpy()) / len(
             self._rows
         )

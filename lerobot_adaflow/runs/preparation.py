@@ -16,7 +16,10 @@ from ..data.items import read_items
 from ..data.layout import StoredFeatures
 from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
 from ..files.atomic import new_directory
+from ..training.dataset import TrainingData
+from ..training.pauses import pauses_in
 from .budget import Costs
+from .views import frame_shares, spread
 
 _TRIAL_FRAMES, _TRIAL_VIEWS = 128, 24
 _INSPECTING_SECONDS = 1e-3  # a frame, apart from its pictures
@@ -63,6 +66,7 @@ class Preparation:
         unread = {key for key in source.meta.camera_keys if cfg.rename_map.get(key, key) not in cameras}
         unread |= set(self._features.dataset_keys if self._features else [])
         self._keys = [key for key in source.features if key not in unread]
+        self._rename_map = cfg.rename_map
         self._resize_shape = self.config.resize_shape and tuple(self.config.resize_shape)
 
     def measure(self, spent: float) -> Costs:
@@ -89,9 +93,16 @@ class Preparation:
             with new_directory(folder) as scratch:
                 write_columns(self.source, scratch, self._keys, self._resize_shape, {})
                 if self._features:
-                    self._features.begin(scratch, self.rows, views)
+                    self._features.begin(scratch, self._viewed_rows(views))
         if self._features:
             self._features.finish(folder)
+
+    def _viewed_rows(self, views: int) -> np.ndarray:
+        meta = self.source.meta
+        recording = TrainingData(meta, self._rename_map, self.episodes, None).read(self.config)
+        is_paused = pauses_in(recording).ticks_left > 0 if recording else np.zeros(len(self.rows), bool)
+        episode = np.searchsorted(np.array(meta.episodes["dataset_to_index"]), self.rows, side="right")
+        return self.rows[spread(frame_shares(episode, is_paused, self.config.chunk_size), views)]
 
 
 def _seconds_each(work: Iterable[Any], count: int) -> float:

@@ -27,6 +27,7 @@ from lerobot_adaflow.data.features import FeatureWriter
 from lerobot_adaflow.data.reader import CacheReader
 from lerobot_adaflow.runs import stock
 from lerobot_adaflow.runs.budget import Budget, Costs
+from lerobot_adaflow.runs.views import frame_shares, spread
 
 KILLED_AT_UPDATE_12 = """
 import itertools, signal
@@ -159,6 +160,16 @@ def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
         monkeypatch.setattr(f"lerobot_adaflow.{module}.time", SimpleNamespace(monotonic=lambda: clock.now))
     main(command(keypoint_dataset, tmp_path / "run", "--minutes=3", "--policy.mlp_dim=32"))
     assert clock.calls > 2 and clock.now == pytest.approx(180, rel=0.1)
+
+
+def test_the_first_motion_of_each_episode_gets_more_views_and_no_frame_is_left_out():
+    episode, is_paused = np.repeat([3, 7], 50), np.zeros(100, bool)
+    is_paused[50:60] = True  # an idle start
+    counts = np.bincount(spread(frame_shares(episode, is_paused, plan=2), 1000))
+    expected = np.full(100, 7)
+    expected[[0, 1, 60, 61]] += [100, 50, 100, 50]
+    assert counts.tolist() == expected.tolist()
+    assert spread(frame_shares(episode, np.ones(100, bool), plan=2), 100).tolist() == list(range(100))
 
 
 @pytest.mark.parametrize("frames", [2_000, 25_000, 250_000])
