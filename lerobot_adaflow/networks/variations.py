@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_SHIFT, _WARP = 0.01, 0.01  # standard deviations
+_SHIFT = 0.01  # a standard deviation
 _EXPOSURE, _GAMMA, _COLOUR_MIX = 0.25, 0.15, 0.05
 _SHARPENING = (-0.5, 1.0)
 _MOST_STRAYS = 8
@@ -15,7 +15,7 @@ _STRAY_RADII = (0.015, 0.07)
 
 
 def vary(pictures: Tensor) -> Tensor:
-    return _tone(_refocus(_warp(_add_strays(pictures))))
+    return _tone(_refocus(_shift(_add_strays(pictures))))
 
 
 def _add_strays(pictures: Tensor) -> Tensor:
@@ -50,21 +50,18 @@ def _add_strays(pictures: Tensor) -> Tensor:
     return pictures
 
 
-def _warp(pictures: Tensor) -> Tensor:
-    """A slight affine map."""
+def _shift(pictures: Tensor) -> Tensor:
+    """By whole pixels: resampling would blur a small object, or move it against the rest."""
     count, _, height, width = pictures.shape
-    shift = 2 * _SHIFT * max(height, width) / torch.tensor([width, height])
-    spread = torch.cat([torch.full((2, 2), _WARP), shift.unsqueeze(1)], dim=1)
-    maps = (torch.eye(2, 3) + spread * torch.randn(count, 2, 3)).to(pictures)
-    grid = F.affine_grid(maps, list(pictures.shape), align_corners=False)
-    # Half stay as sharp as they were: blending blurs, and a live frame is never blended.
-    warped = [
-        F.grid_sample(part, own, mode, padding_mode="reflection", align_corners=False)
-        for part, own, mode in zip(
-            pictures.tensor_split(2), grid.tensor_split(2), ("bilinear", "nearest"), strict=True
-        )
-    ]
-    return torch.cat(warped)
+    steps = (_SHIFT * max(height, width) * torch.randn(count, 2)).round().long()
+    reach = int(steps.abs().max())
+    padded = F.pad(pictures, [reach] * 4, mode="replicate")
+    return torch.stack(
+        [
+            picture[:, top : top + height, left : left + width]
+            for picture, (top, left) in zip(padded, (steps + reach).tolist(), strict=True)
+        ]
+    )
 
 
 def _refocus(pictures: Tensor) -> Tensor:
