@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from lerobot.configs.video import RGBEncoderConfig
 from lerobot.datasets import LeRobotDataset
 from lerobot.envs import EnvConfig
 from lerobot.sim.integrations.gym import canonical_observation, env_fns
@@ -26,6 +27,8 @@ Attempt = Callable[[Iterator[int]], list[Frame] | None]  # an episode from the n
 Task = tuple[gym.Env, Attempt]
 _MOST_FAILURES_IN_A_ROW = 20
 _VIDEO_FILE_MB = 4  # LeRobot copies the whole file to add an episode
+# LeRobot's usual compression smears a small picture's objects, which a policy then places a pixel off.
+_SMALL_SIDE = 256
 
 
 def record_demonstrations(
@@ -73,12 +76,14 @@ def record_demonstrations(
 
 
 def _create(config: EnvConfig, repo_id: str, root: Path, features: dict[str, Any]) -> LeRobotDataset:
+    is_small = any(f["dtype"] == "video" and max(f["shape"]) <= _SMALL_SIDE for f in features.values())
     return LeRobotDataset.create(
         repo_id,
         config.fps,
         features,
         root,
         f"scripted_{config.type}",
+        rgb_encoder=RGBEncoderConfig(vcodec="h264", pix_fmt="yuv444p", crf=0) if is_small else None,
         streaming_encoding=True,  # or each frame goes through a PNG file
         encoder_drop_on_full=False,
         video_files_size_in_mb=_VIDEO_FILE_MB,
