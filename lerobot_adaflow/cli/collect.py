@@ -6,6 +6,8 @@ transfer-cube, from state (aloha_state) or with a camera (aloha_camera, aloha).
 
 import argparse
 
+import av
+
 from ..envs.demonstrations import record_demonstrations
 from ..envs.imperfections import Imperfections
 from .flags import add_output_flag, number_range, parse_env, parse_with_overrides, positive_integer
@@ -42,6 +44,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     args, overrides = parse_with_overrides(parser, argv, "env")
     env = parse_env(parser, overrides["env"])
 
+    av.logging.set_libav_level(av.logging.WARNING)  # or the encoder prints a page for each episode
     repo_id = args.repo_id or f"local/{env.type}"
     imperfections = Imperfections(args.idle_start_s, args.hesitations, args.tremor, args.tremor_time_s)
     failed = record_demonstrations(

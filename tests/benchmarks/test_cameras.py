@@ -24,6 +24,8 @@ for env in (AlohaCameraEnv(), SparinglyDrawn(ticks_a_plan=8, frames_a_plan=2)):
     steps = [env.reset(seed=0), *(env.step(dataset[tick]["action"].numpy()) for tick in range(16))]
     seen.append([step[0]["pixels"]["top"] for step in steps])
 assert [tick for tick, pair in enumerate(zip(*seen)) if np.array_equal(*pair) and tick > 2] == [7, 8, 15, 16]
+recorded = 255 * dataset[0]["observation.images.top"].permute(1, 2, 0).numpy()
+assert abs(recorded - seen[0][0]).max() < 3, "only the change of colour space rounds a small picture"
 print("As recorded")
 """
 
