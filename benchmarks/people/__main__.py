@@ -16,15 +16,16 @@ from lerobot.utils.constants import OBS_ENV_STATE
 from lerobot_adaflow.data.writer import write_cache
 from lerobot_adaflow.files.atomic import new_directory
 
-from . import runs
+from . import reflow, runs
 from .datasets import REPO_ID
 from .summary import write_summary
 from .tasks import MAZES, TASKS
 
 _TRAINING_SEEDS = (1000, 2000)
-_MOST_ENVS = 120
 # With LeRobot's own batch size and steps. Each is slow, so it runs only if --columns names it.
 _UNSIZED = ("unsized", "unsized_2")
+# At t = 0 the MLP sees no noise, so with squared error it is a plain regression. 0.99 is the field's limit.
+_REGRESSION = ["--policy.one_step_share=0.99", "--policy.huber_delta=null"]
 
 
 def _euler(steps: int) -> list[str]:
@@ -34,7 +35,9 @@ def _euler(steps: int) -> list[str]:
 def settings(task: str) -> dict[str, tuple[str, list[str]]]:
     """Each column's training run, and its flags for evaluation."""
     columns = {"adaflow": ("adaflow", []), "one_step": ("adaflow", _euler(1))}
-    if task in MAZES:  # they only compare the solver with one step
+    if task in (*MAZES, "avoiding", "square"):
+        columns |= {run: (run, _euler(1)) for run in ("bc", "reflow")}
+    if task in (*MAZES, "square"):  # they only compare the solver with one step
         return columns
     columns["adaflow_2"] = ("adaflow_2", [])
     columns["act"] = ("act", [])
@@ -74,19 +77,25 @@ def run_task(name: str, args: argparse.Namespace) -> None:
     for seed, sized, unsized in zip(_TRAINING_SEEDS, ("adaflow", "adaflow_2"), _UNSIZED, strict=True):
         ours[sized] = [*bare, f"--seed={seed}", "--batch_size=128"], updates
         ours[unsized] = [*bare, f"--seed={seed}"], args.updates or TrainPipelineConfig.steps
+    ours["bc"] = [*ours["adaflow"][0], *_REGRESSION], updates
     seconds = runs.train(folder / "adaflow", cache, *ours["adaflow"])["seconds"]
 
     config, episodes = task.env(source), args.episodes or task.episodes
-    suites = make_env(config, min(episodes, 100 if episodes % _MOST_ENVS else _MOST_ENVS))
+    suites = make_env(config, task.batch_size(episodes))
     envs = [env for tasks in suites.values() for env in tasks.values()]
     for column, (run, overrides) in columns.items():
-        if run in ours:
+        loaded = runs.load(folder / "adaflow", overrides) if run == "reflow" else None
+        if loaded:
+            budget = reflow.train(folder / run, loaded, cache, updates)
+            reflow.put_into(loaded, folder / run)
+        elif run in ours:
             budget = runs.train(folder / run, cache, *ours[run])
         else:
             budget = runs.train(
                 folder / run, cache, runs.peer_flags(run, folder / "adaflow"), seconds=seconds
             )
-        result = runs.measure(folder / run, overrides, config, envs, range(args.seed, args.seed + episodes))
+        seeds = range(args.seed, args.seed + episodes)
+        result = runs.measure_loaded(loaded or runs.load(folder / run, overrides), config, envs, seeds)
         with new_directory(folder / "results" / column) as scratch:
             (scratch / "result.json").write_text(json.dumps(result | budget))
         print(f"RESULT {name} {column} {result | budget}", flush=True)
@@ -99,6 +108,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--avoiding", type=Path, help="the folder of D3IL's Avoiding recordings")
     parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
     parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
+    parser.add_argument("--square", type=Path, help="RoboMimic's Square, imported with absolute targets")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument(
         "--columns", nargs="+", choices=[*settings("avoiding") | settings("so101"), *_UNSIZED]
@@ -108,7 +118,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--episodes", type=int, help="likewise")
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/people"))
     args = parser.parse_args(argv)
-    for flag in ("door", "avoiding", "so101", "pusht"):
+    for flag in ("door", "avoiding", "so101", "pusht", "square"):
         if (path := getattr(args, flag)) and not path.exists():
             parser.error(f"--{flag}: {path} does not exist")
     for name in args.tasks:

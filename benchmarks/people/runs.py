@@ -13,7 +13,7 @@ from lerobot.scripts import lerobot_train
 from lerobot.utils.constants import OBS_ENV_STATE, OBS_STATE
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
+from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 from lerobot_adaflow.evaluation.rollouts import evaluate
 from lerobot_adaflow.files.atomic import new_directory
 
@@ -80,11 +80,18 @@ class _StateAsScene:
         return self._preprocessor({OBS_ENV_STATE: observation[OBS_STATE]} | observation)
 
 
+def load(run: Path, overrides: list[str]) -> LoadedPolicy:
+    return load_policy(load_config(str(run / CHECKPOINT), overrides))
+
+
 def measure(
     run: Path, overrides: list[str], config: EnvConfig, envs: list[Any], seeds: range
 ) -> dict[str, Any]:
-    loaded = load_policy(load_config(str(run / CHECKPOINT), overrides))
+    return measure_loaded(load(run, overrides), config, envs, seeds)
+
+
+def measure_loaded(loaded: LoadedPolicy, config: EnvConfig, envs: list[Any], seeds: range) -> dict[str, Any]:
     loaded = replace(loaded, preprocessor=_StateAsScene(loaded.preprocessor))
-    result = asdict(evaluate(run.name, loaded, config, envs, seeds, timing_seconds=0))
+    result = asdict(evaluate("", loaded, config, envs, seeds, timing_seconds=0))
     kept = ("success", "success_ci95", "score", "mean_nfe", "n_episodes", "routes", "route_entropy")
     return {key: result[key] for key in kept} | {"first_seed": seeds[0]}

@@ -24,7 +24,7 @@ _MAIN = {
 }
 _TITLES = {column: title for column, (title, _) in _MAIN.items()}
 _TITLES |= {f"euler_{n}": f"AdaFlow's weights, {n} steps" for n in (2, 10)}
-_TITLES["paper_rule"] = "AdaFlow's weights, the paper's rule"
+_TITLES |= {"paper_rule": "AdaFlow's weights, the paper's rule", "bc": "BC", "reflow": "reflow"}
 
 
 def write_summary(folder: Path) -> str:
@@ -59,6 +59,7 @@ def _success(results: Results) -> list[dict[str, str]]:
     return [
         {"task": TASKS[name].title}
         | {title: _rate(columns.get(column)) for column, (title, _) in _MAIN.items()}
+        | {_TITLES[column]: _rate(columns.get(column)) for column in ("bc", "reflow")}
         | {
             "AdaFlow's NFE": ", ".join(
                 f"{columns[c]['mean_nfe']:.2f}" for c in ("adaflow", "adaflow_2") if c in columns

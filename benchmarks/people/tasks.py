@@ -26,7 +26,12 @@ class Task:
     source: str | None = None  # the flag that gives it
     updates: int = 4000
     episodes: int = 100
+    most_envs: int = 120
     has_scene: bool = True  # else the dataset's environment state is a copy of the robot's, for the peers
+
+    def batch_size(self, episodes: int) -> int:
+        """The most simulators that share out the episodes evenly."""
+        return max(size for size in range(1, self.most_envs + 1) if episodes % size == 0)
 
 
 def _collect(*flags: str) -> Callable[[Path | None, Path], None]:
@@ -57,6 +62,12 @@ TASKS = {
         source="door",
     ),
     "pusht": Task("Push-T keypoints", lambda _: make_env_config("pusht_keypoints"), None, "pusht", 6000, 200),
+    "square": Task(
+        "Square, absolute targets",
+        lambda _: make_env_config("robomimic", task="square", control_mode="absolute"),
+        *(None, "square", 6000),
+        most_envs=10,
+    ),
     "avoiding": Task(
         "Avoiding",
         lambda _: AvoidingConfig(),
