@@ -32,8 +32,6 @@ _QUICKER = {
     "AdaFlow": ("1 step", ["--solver=euler", "--num_inference_steps=1"]),
     "diffusion": ("2 steps", ["--num_inference_steps=2"]),
 }
-# What tuning chose for a task, beyond the peer's config file.
-_TUNED: dict[tuple[str, str], list[str]] = {}
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,6 @@ def train(row: Row, dataset: Path, root: Path) -> int:
     if not (cache := root / row.task / "cache").exists():
         write_cache(REPO_ID, dataset, cache)
     flags = [f"--config_path={_BASELINES / row.policy.lower()}_tuned.yaml"]
-    flags += _TUNED.get((row.task, row.policy), [])
     return runs.train(root / row.run, cache, flags, seconds=60 * row.minutes)["updates"]
 
 
@@ -145,7 +142,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--square", type=Path, help="RoboMimic's Square, imported with absolute targets")
     parser.add_argument("--minutes", nargs="+", type=float, default=[2, 15], help="a run for each")
     parser.add_argument("--policies", nargs="+", choices=_COLOURS, default=list(_COLOURS))
-    parser.add_argument("--seed", type=int, default=200000, help="of the first episode")
+    parser.add_argument("--seed", type=int, default=1000, help="of the first episode")
     parser.add_argument("--episodes", type=int, help="in place of each task's own")
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/peers"))
     args = parser.parse_args(argv)

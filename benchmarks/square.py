@@ -53,7 +53,7 @@ RUNS = {
     "absolute_seed_2": Run("absolute", ("--seed=2000",)),
     "deltas_first_50": Run("deltas", (_FIRST_50,)),
     "absolute_first_50": Run("absolute", (_FIRST_50,)),
-    "cameras": Run("cameras", minutes=60, episodes=100),
+    "cameras": Run("cameras", minutes=45, episodes=100),
 }
 
 
