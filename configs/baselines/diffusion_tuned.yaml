@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy from state, tuned for minutes of one core on Push-T and Square. See docs/results/peers.md.
+# LeRobot's diffusion policy from state, sized for minutes of one core. See docs/results/square.md.
 dataset:
   repo_id: local/benchmark
 policy:
