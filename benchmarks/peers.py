@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lerobot.envs import close_envs, make_env
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, ScalarFormatter
 
@@ -26,10 +25,9 @@ from .people import runs
 from .people.datasets import REPO_ID
 from .people.tasks import TASKS
 
-_BASELINES = Path(__file__).parents[1] / "configs" / "baselines"
 _COLOURS = {"AdaFlow": "#2f6fde", "ACT": "#e08a1e", "diffusion": "#1f9d6b"}
 _QUICKER = {
-    "AdaFlow": ("1 step", ["--solver=euler", "--num_inference_steps=1"]),
+    "AdaFlow": ("1 step", runs.euler(1)),
     "diffusion": ("2 steps", ["--num_inference_steps=2"]),
 }
 
@@ -70,7 +68,7 @@ def train(row: Row, dataset: Path, root: Path) -> int:
         return commands.run_record(root / row.run / "run")["updates"]
     if not (cache := root / row.task / "cache").exists():
         write_cache(REPO_ID, dataset, cache)
-    flags = [f"--config_path={_BASELINES / row.policy.lower()}_tuned.yaml"]
+    flags = [f"--config_path={runs.BASELINES / row.policy.lower()}_tuned.yaml"]
     return runs.train(root / row.run, cache, flags, seconds=60 * row.minutes)["updates"]
 
 
@@ -79,22 +77,19 @@ def play(rows: list[Row], dataset: Path, args: argparse.Namespace) -> None:
     config, episodes = task.env(dataset), args.episodes or task.episodes
     for row in (row for row in rows if not (root / row.result).exists()):
         updates = train(row, dataset, root)
-        suites = make_env(config, task.batch_size(episodes))
-        envs = [env for tasks in suites.values() for env in tasks.values()]
         seeds = range(args.seed, args.seed + episodes)
-        result = runs.measure(root / row.run, row.overrides, config, envs, seeds) | {"updates": updates}
-        close_envs(suites)
+        with task.simulators(config, episodes) as envs:
+            result = runs.measure(root / row.run, row.overrides, config, envs, seeds) | {"updates": updates}
         replace_text(root / row.result, json.dumps(result))
         print(f"RESULT {row} {result}", flush=True)
 
 
 def milliseconds(rows: list[Row], root: Path) -> dict[Row, float]:
     """Of a tick that plans, on one episode's observations. All are timed together, so that ratios hold."""
-    config = TASKS[rows[0].task].env(None)
-    suites = make_env(config, 1)
-    envs = [env for tasks in suites.values() for env in tasks.values()]
-    results = [evaluate("", runs.load(root / row.run, row.overrides), config, envs, range(1)) for row in rows]
-    close_envs(suites)
+    task = TASKS[rows[0].task]
+    config, policies = task.env(None), (runs.load(root / row.run, row.overrides) for row in rows)
+    with task.simulators(config, 1) as envs:
+        results = [evaluate("", loaded, config, envs, range(1)) for loaded in policies]
     return {row: result.latency.median_ms for row, result in zip(rows, results, strict=True)}
 
 
@@ -124,14 +119,12 @@ def table(results: dict[Row, dict[str, Any]], times: dict[Row, float]) -> list[d
             "policy": row.title,
             "minutes": f"{row.minutes:g}",
             "updates": f"{own['updates']:,}",
-        }
-        | {"success": commands.rate(round(own["success"] * own["n_episodes"]), own["n_episodes"])}
-        | {
+            "success": commands.rate(round(own["success"] * own["n_episodes"]), own["n_episodes"]),
             "episodes": str(own["n_episodes"]),
             "score": f"{own['score']:.3f}",
             "NFE": f"{own['mean_nfe']:.2f}",
+            "ms a plan": f"{times[row]:.1f}" if row in times else "",
         }
-        | {"ms a plan": f"{times[row]:.1f}" if row in times else ""}
         for row, own in results.items()
     ]
 

@@ -10,7 +10,6 @@ import json
 from pathlib import Path
 
 from lerobot.configs.train import TrainPipelineConfig
-from lerobot.envs import close_envs, make_env
 from lerobot.utils.constants import OBS_ENV_STATE
 
 from lerobot_adaflow.data.writer import write_cache
@@ -28,15 +27,11 @@ _UNSIZED = ("unsized", "unsized_2")
 _REGRESSION = ["--policy.one_step_share=0.99", "--policy.huber_delta=null"]
 
 
-def _euler(steps: int) -> list[str]:
-    return ["--solver=euler", f"--num_inference_steps={steps}"]
-
-
 def settings(task: str) -> dict[str, tuple[str, list[str]]]:
     """Each column's training run, and its flags for evaluation."""
-    columns = {"adaflow": ("adaflow", []), "one_step": ("adaflow", _euler(1))}
+    columns = {"adaflow": ("adaflow", []), "one_step": ("adaflow", runs.euler(1))}
     if task in (*MAZES, "avoiding", "square"):
-        columns |= {run: (run, _euler(1)) for run in ("bc", "reflow")}
+        columns |= {run: (run, runs.euler(1)) for run in ("bc", "reflow")}
     if task in (*MAZES, "square"):  # they only compare the solver with one step
         return columns
     columns["adaflow_2"] = ("adaflow_2", [])
@@ -45,7 +40,7 @@ def settings(task: str) -> dict[str, tuple[str, list[str]]]:
     if task in ("aloha_paused", "so101"):
         columns["act_long"] = ("act_long", [])
     if task == "avoiding":
-        columns |= {f"euler_{n}": ("adaflow", _euler(n)) for n in (2, 10)}
+        columns |= {f"euler_{n}": ("adaflow", runs.euler(n)) for n in (2, 10)}
         columns["paper_rule"] = ("adaflow", ["--solver=adaptive"])
     return columns
 
@@ -81,25 +76,23 @@ def run_task(name: str, args: argparse.Namespace) -> None:
     seconds = runs.train(folder / "adaflow", cache, *ours["adaflow"])["seconds"]
 
     config, episodes = task.env(source), args.episodes or task.episodes
-    suites = make_env(config, task.batch_size(episodes))
-    envs = [env for tasks in suites.values() for env in tasks.values()]
-    for column, (run, overrides) in columns.items():
-        loaded = runs.load(folder / "adaflow", overrides) if run == "reflow" else None
-        if loaded:
-            budget = reflow.train(folder / run, loaded, cache, updates)
-            reflow.put_into(loaded, folder / run)
-        elif run in ours:
-            budget = runs.train(folder / run, cache, *ours[run])
-        else:
-            budget = runs.train(
-                folder / run, cache, runs.peer_flags(run, folder / "adaflow"), seconds=seconds
-            )
-        seeds = range(args.seed, args.seed + episodes)
-        result = runs.measure_loaded(loaded or runs.load(folder / run, overrides), config, envs, seeds)
-        with new_directory(folder / "results" / column) as scratch:
-            (scratch / "result.json").write_text(json.dumps(result | budget))
-        print(f"RESULT {name} {column} {result | budget}", flush=True)
-    close_envs(suites)
+    with task.simulators(config, episodes) as envs:
+        for column, (run, overrides) in columns.items():
+            loaded = runs.load(folder / "adaflow", overrides) if run == "reflow" else None
+            if loaded:
+                budget = reflow.train(folder / run, loaded, cache, updates)
+                reflow.put_into(loaded, folder / run)
+            elif run in ours:
+                budget = runs.train(folder / run, cache, *ours[run])
+            else:
+                budget = runs.train(
+                    folder / run, cache, runs.peer_flags(run, folder / "adaflow"), seconds=seconds
+                )
+            seeds = range(args.seed, args.seed + episodes)
+            result = runs.measure_loaded(loaded or runs.load(folder / run, overrides), config, envs, seeds)
+            with new_directory(folder / "results" / column) as scratch:
+                (scratch / "result.json").write_text(json.dumps(result | budget))
+            print(f"RESULT {name} {column} {result | budget}", flush=True)
 
 
 def main(argv: list[str] | None = None) -> None:

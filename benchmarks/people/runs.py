@@ -19,7 +19,7 @@ from lerobot_adaflow.files.atomic import new_directory
 
 from .datasets import REPO_ID
 
-_BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
+BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
 _PROBE_UPDATES = 100
 CHECKPOINT = "run/checkpoints/last/pretrained_model"
 
@@ -58,11 +58,11 @@ def peer_flags(peer: str, ours: Path) -> list[str]:
     length, joints = config["chunk_size"], config["output_features"]["action"]["shape"][0]
     if peer == "act_long":  # ACT's own lengths, with which it runs through a pause
         return [
-            f"--config_path={_BASELINES}/act.yaml",
+            f"--config_path={BASELINES}/act.yaml",
             "--policy.chunk_size=100",
             "--policy.n_action_steps=100",
         ]
-    flags = [f"--config_path={_BASELINES / peer}.yaml", f"--policy.n_action_steps={length // 2}"]
+    flags = [f"--config_path={BASELINES / peer}.yaml", f"--policy.n_action_steps={length // 2}"]
     if peer == "act":
         return [*flags, f"--policy.chunk_size={length}"]
     # The U-Net's first width must carry every joint.
@@ -78,6 +78,10 @@ class _StateAsScene:
 
     def __call__(self, observation: dict[str, Any]) -> dict[str, Any]:
         return self._preprocessor({OBS_ENV_STATE: observation[OBS_STATE]} | observation)
+
+
+def euler(steps: int) -> list[str]:
+    return ["--solver=euler", f"--num_inference_steps={steps}"]
 
 
 def load(run: Path, overrides: list[str]) -> LoadedPolicy:

@@ -1,12 +1,14 @@
 """The benchmark's rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from lerobot.envs import EnvConfig, make_env_config
+from gymnasium.vector import VectorEnv
+from lerobot.envs import EnvConfig, close_envs, make_env, make_env_config
 from lerobot.utils.constants import OBS_STATE
 
 from lerobot_adaflow import cli
@@ -29,9 +31,14 @@ class Task:
     most_envs: int = 120
     has_scene: bool = True  # else the dataset's environment state is a copy of the robot's, for the peers
 
-    def batch_size(self, episodes: int) -> int:
-        """The most simulators that share out the episodes evenly."""
-        return max(size for size in range(1, self.most_envs + 1) if episodes % size == 0)
+    @contextmanager
+    def simulators(self, config: EnvConfig, episodes: int) -> Iterator[list[VectorEnv]]:
+        """The largest batch that shares out the episodes evenly."""
+        suites = make_env(config, max(size for size in range(1, self.most_envs + 1) if episodes % size == 0))
+        try:
+            yield [env for tasks in suites.values() for env in tasks.values()]
+        finally:
+            close_envs(suites)
 
 
 def _collect(*flags: str) -> Callable[[Path | None, Path], None]:
