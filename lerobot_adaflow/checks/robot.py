@@ -243,12 +243,20 @@ class CommandWatch:
     """
 
     def __init__(
-        self, labels: list[str], low: Any, high: Any, span: Any, margin: float | None, idle: Any
+        self,
+        labels: list[str],
+        low: Any,
+        high: Any,
+        span: Any,
+        margin: float | None,
+        idle: Any,
+        switches: Any = False,
     ) -> None:
         self._labels, self._low, self._high, self._margin = labels, low, high, margin
         span, self._has_warned = np.array(span, float), False
-        # An idle joint's range is an accident of the recording, so holding it there is not worth a warning.
-        self._moves = (span > 0) & ~np.array(idle)
+        # An idle joint's range is an accident of the recording, and a plan overshoots a switch's jump.
+        # Holding either back is not worth a warning.
+        self._moves = (span > 0) & ~np.array(idle) & ~np.array(switches)
         slack = (USUAL_ACTION_MARGIN if margin is None else margin) * span
         self.least, self.most = low - slack, high + slack
 

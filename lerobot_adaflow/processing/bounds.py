@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from lerobot.configs import PolicyFeature
 from lerobot.processor import ProcessorStep, ProcessorStepRegistry, TransitionKey
 from lerobot.utils.constants import ACTION
 from torch import Tensor
@@ -15,6 +16,8 @@ from .angles import Angles, joints_of
 from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
 
 _ENDLESS = 1e30  # JSON has no infinity
+# Of the greatest variance that a range and a mean allow. A steady ramp between rests has at most 2/3 of it.
+_SWITCH_SHARE = 0.75
 
 
 def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[str, Any] | None:
@@ -43,7 +46,15 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
         "span": span.tolist(),
         "margin": margin,
         "idle": (np.ravel(stats[ACTION].get(IDLE, np.zeros(len(low)))) > 0).tolist(),
+        "switches": _is_switch(stats[ACTION], config.action_feature).tolist(),
     }
+
+
+def _is_switch(stats: dict[str, Any], feature: PolicyFeature) -> np.ndarray:
+    """The columns that are nearly always at one of their two ends, as a gripper's command often is."""
+    low, high = seen_range(stats, feature)
+    mean, std = (np.ravel(stats.get(name, np.nan)) for name in ("mean", "std"))
+    return std**2 > _SWITCH_SHARE * (high - mean) * (mean - low)
 
 
 @ProcessorStepRegistry.register("adaflow_bound_actions")

@@ -83,6 +83,22 @@ def test_recordings_that_stop_in_motion_do_not_run_away(tmp_path, said):
     assert sum("--policy.action_margin=0.1" in warning for warning in said.warnings) == 1
 
 
+@pytest.mark.parametrize("unit", [1, 850])
+def test_a_gripper_that_switches_is_held_without_a_warning(unit, tmp_path, said):
+    ticks = np.arange(61)
+    ramp_between_rests = np.interp(ticks, [20, 50], [0, 40])
+    checkpoint = fit(tmp_path, [np.c_[ramp_between_rests, unit * (ticks > 40)]] * 4, ["pan", "gripper"], 2)
+    main(["export", f"--policy.path={checkpoint}", f"--output_dir={tmp_path / 'export'}"])
+    in_export, to_robot = OnnxPolicy(tmp_path / "export")._command_watch, load(checkpoint).postprocessor
+    said.warnings.clear()
+    assert to_robot(torch.tensor([[0, 1.5]]))[0, 1] == pytest.approx(1.1 * unit)
+    in_export(np.array([20, 1.25 * unit]))
+    assert said.warnings == []
+    to_robot(torch.tensor([[1.5, 0]]))
+    in_export(np.array([50, 0]))
+    assert ["in 'pan'" in warning for warning in said.warnings] == [True, True]
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_a_hand_turns_smoothly_through_the_place_where_its_numbers_jump(form, tmp_path, said):
     paths = [hand_down(seed, form) for seed in range(10)]
