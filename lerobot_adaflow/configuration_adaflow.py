@@ -131,6 +131,8 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     history_dropout: float = open_field(0.0)
     foresight_weight: float = open_field(0.0)
     vision_architecture: str | None = open_field(None)
+    huber_power: float = open_field(1.0)
+    use_fitted_anchor: bool = open_field(False)
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True

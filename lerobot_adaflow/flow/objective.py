@@ -16,16 +16,17 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
 
 
 def velocity_loss(
-    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None
+    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None, power: float = 1.0
 ) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
-    `huber_delta`, so it aims at their median.
+    `huber_delta`, so it aims at their median. With a `power` below 1 it grows more slowly still: it aims at
+    where they gather, and a step on which they agree weighs more than one on which they scatter.
     """
     error = residual.float().square().mean(dim=-1)
     if huber_delta is not None:
-        error = (error + huber_delta**2).sqrt() - huber_delta
+        error = (error + huber_delta**2) ** (power / 2) - huber_delta**power
     return _mean_over_steps(error, weights)
 
 

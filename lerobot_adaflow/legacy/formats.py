@@ -1,7 +1,8 @@
 """Translating an old `config.json` into today's fields, so that it acts, and goes on training, as it did.
 
 Format 2 adds the fork size to the variance head, and its MLP always predicts the clean chunk. Format 3
-records which settings were derived, and adds limits on commands, rotations and dropped history.
+records which settings were derived, and adds limits on commands, rotations, dropped history, fitted
+anchors and the loss's power.
 """
 
 import logging
@@ -19,7 +20,14 @@ CHECKPOINT_FORMAT_VERSION = 3
 # For each format, the values that reproduce it where the next one's default differs or is derived.
 _AS_IT_WAS: dict[int, dict[str, Any]] = {
     1: {"solver": "adaptive", "skip_pauses": False},
-    2: {"action_margin": None, "rotations": {}, "history_dropout": 0.0, "foresight_weight": 0.0},
+    2: {
+        "action_margin": None,
+        "rotations": {},
+        "history_dropout": 0.0,
+        "foresight_weight": 0.0,
+        "huber_power": 1.0,
+        "use_fitted_anchor": False,
+    },
 }
 # What every format took from the dataset.
 _FACTS = ("fps", "tasks", "use_relative_actions")

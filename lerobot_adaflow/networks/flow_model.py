@@ -15,7 +15,7 @@ from ..flow.steps import ForkRule, StepRule, VarianceRule
 from . import mlp, unet
 from .blocks import run_tuned
 from .encoder import TASK, ObservationEncoder
-from .statistics import AbsoluteFrame, MotionSize, RelativeFrame, RunningMoments
+from .statistics import MotionSize, RunningMoments, make_action_frame
 from .variance_head import VarianceHead
 
 if TYPE_CHECKING:
@@ -38,11 +38,7 @@ class FlowModel(nn.Module):
 
         self.encoder = ObservationEncoder(config, download_weights)
         cond_dim = self.encoder.output_dim
-        self.action_frame = (
-            RelativeFrame(config.relative_joints, self.damps_tremor)
-            if config.use_relative_actions
-            else AbsoluteFrame()
-        )
+        self.action_frame = make_action_frame(config, self.damps_tremor)
         self.backbone = (
             unet.Backbone(config, cond_dim)
             if config.backbone == "unet"

@@ -3,12 +3,20 @@
 Fitting on batches works with any reader, normalisation or episode subset, and sees no held-out data.
 """
 
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
 import torch
 import torch.distributed as dist
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 
 from ..flow.buffers import Float32Buffers, HostValues
+
+if TYPE_CHECKING:
+    from ..configuration_adaflow import AdaFlowConfig
 
 # The statistics freeze after this many samples, and stay frozen through resume and fine-tuning.
 FIT_SAMPLES = 8192
@@ -17,6 +25,10 @@ _VARIANCE_FLOOR = 1e-5
 _LEAST_MOTION = 0.05
 # At unit spread, a joint that mostly trembles would fill the loss with noise and look like a fork.
 _LEAST_SCALE_IN_BENDS = 6
+# An action follows the state if a line explains this share of its variance.
+_EXPLAINED_SHARE = 0.9
+# Keeps the slopes small where columns repeat each other, as a gripper's two fingers do.
+_RIDGE = 1e-3
 
 
 class RunningMoments(Float32Buffers):
@@ -98,7 +110,7 @@ class AbsoluteFrame(Float32Buffers):
 
 
 class MotionSize(Float32Buffers):
-    """How far a chunk of absolute actions typically moves from its first. Relative ones are scaled to 1."""
+    """How far a chunk typically moves from its first step. Relative actions are scaled to 1 instead."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -139,13 +151,8 @@ class RelativeFrame(AbsoluteFrame):
     def fit(self, actions: Tensor, valid: Tensor, history: dict[str, Tensor]) -> None:
         if self.pairs.is_frozen:
             return
-        dim = actions.shape[-1]
-        self.pairs.update(torch.cat([history[OBS_STATE][:, -1], actions[:, 0]], dim=1))
-        covariance, mean = self.pairs.covariance, self.pairs.mean
-        self.slope.copy_(covariance.diagonal(dim) / (covariance.diagonal()[:dim] + _VARIANCE_FLOOR))
-        self.slope.mul_(self.is_relative)
-        self.intercept.copy_(mean[dim:] - self.slope * mean[:dim])
-
+        self.pairs.update(torch.cat([history[OBS_STATE][:, -1].flatten(1), actions[:, 0]], dim=1))
+        self._fit_anchor()
         self.offsets.update((actions - self._anchor(history))[valid])
         mean_square = self.offsets.covariance.diagonal() + self.offsets.mean.square()
         self.scale.copy_((mean_square + _VARIANCE_FLOOR).sqrt())
@@ -160,5 +167,59 @@ class RelativeFrame(AbsoluteFrame):
     def to_actions(self, chunk: Tensor, history: dict[str, Tensor]) -> Tensor:
         return chunk * self.scale + self._anchor(history)
 
+    def reading(self, joints: Tensor) -> Tensor:
+        """The actions whose anchors read any joint in this mask of the state."""
+        return joints
+
+    def _fit_anchor(self) -> None:
+        covariance, mean, dim = self.pairs.covariance, self.pairs.mean, len(self.scale)
+        self.slope.copy_(covariance.diagonal(dim) / (covariance.diagonal()[:dim] + _VARIANCE_FLOOR))
+        self.slope.mul_(self.is_relative)
+        self.intercept.copy_(mean[dim:] - self.slope * mean[:dim])
+
     def _anchor(self, history: dict[str, Tensor]) -> Tensor:
         return history[OBS_STATE][:, -1:] * self.slope + self.intercept
+
+
+class FittedFrame(RelativeFrame):
+    """For a state with other joints than the action: each action's line goes through the whole state.
+
+    A pose target so becomes an offset from the hand, whatever the order or form of its columns. An action
+    that the state does not explain, such as a velocity, is left as it is.
+    """
+
+    def __init__(self, is_relative: list[bool], state_dim: int) -> None:
+        super().__init__(is_relative, damps_tremor=True)
+        self.pairs = RunningMoments(state_dim + len(is_relative))
+        self.slope = torch.zeros(state_dim, len(is_relative))
+
+    def fit(self, actions: Tensor, valid: Tensor, history: dict[str, Tensor]) -> None:
+        super().fit(actions, valid, history)
+        self.scale.masked_fill_(~self.slope.any(dim=0), 1)
+
+    def reading(self, joints: Tensor) -> Tensor:
+        return self.slope.any(dim=0) & joints.any()
+
+    def _fit_anchor(self) -> None:
+        covariance, mean, dim = self.pairs.covariance.cpu().double(), self.pairs.mean.cpu(), len(self.slope)
+        shared = covariance[:dim, dim:]
+        slope = torch.linalg.solve(covariance[:dim, :dim] + _RIDGE * torch.eye(dim), shared)
+        explained = (slope * shared).sum(dim=0) / (covariance.diagonal()[dim:] + _VARIANCE_FLOOR)
+        by_chance = dim / int(self.pairs.count)  # a line through few samples explains anything
+        follows = (explained - by_chance > _EXPLAINED_SHARE) & self.is_relative.cpu()
+        self.slope.copy_(slope.float() * follows)
+        self.intercept.copy_((mean[dim:] - mean[:dim].double() @ slope).float() * follows)
+
+    def _anchor(self, history: dict[str, Tensor]) -> Tensor:
+        state = history[OBS_STATE][:, -1].flatten(1).unsqueeze(2)
+        return (state * self.slope).sum(
+            dim=1, keepdim=True
+        ) + self.intercept  # autocast would round a product
+
+
+def make_action_frame(config: AdaFlowConfig, damps_tremor: bool) -> AbsoluteFrame:
+    if config.use_relative_actions:
+        return RelativeFrame(config.relative_joints, damps_tremor)
+    if config.use_fitted_anchor and (state := config.vector_features.get(OBS_STATE)):
+        return FittedFrame(config.relative_joints, math.prod(state.shape))
+    return AbsoluteFrame()

@@ -24,7 +24,8 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
         asked = asked.fill(vision_backbone=DEFAULT_TRUNK)
     # A simulator's second can hold a whole episode.
     seconds = min(1, facts.frames / facts.episodes / facts.fps / _LEAST_PLANS_AN_EPISODE)
-    values: dict[str, Any] = {"chunk_size": plan_length(facts, asked, seconds), "scene_shift": 0.0}
+    values: dict[str, Any] = {"chunk_size": plan_length(facts, asked, seconds)}
+    values |= {"scene_shift": 0.0, "huber_power": 1.0}
     values |= _for_few_scenes(facts, asked, general)
     if has_frozen_trunk(asked):  # foresight makes it look, so the joints can stay sharper
         values["state_shift"] = general.state_shift

@@ -16,6 +16,7 @@ def derive(facts: Facts, asked: Settings) -> dict[str, Any]:
         rotations=dict(facts.rotations),
         depth_unit=facts.depth_unit,
         use_relative_actions=False if facts.state_has_other_joints else None,  # None goes by the shapes
+        use_fitted_anchor=not asked.is_given("use_relative_actions"),
     )
     if facts.cameras:
         settings = settings.fix(**for_cameras(facts, settings, for_data(facts, settings)))

@@ -36,6 +36,7 @@ _RANGES = {
     "crop_ratio": (0.01, 1),
     "spatial_softmax_num_keypoints": (1, math.inf),
     "huber_delta": (1e-6, 1e6),
+    "huber_power": (0.01, 2),
     "last_step_weight": (1e-6, 1),
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),

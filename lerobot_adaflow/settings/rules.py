@@ -16,8 +16,9 @@ _TRAINED_WHOLE = re.compile(r"compact|(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d
 _FAST_FPS = 45
 _MOST_LOOKAHEAD_SECONDS = 0.03
 _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
-# The augmentation for the scarcest data. The spread that it adds is no fork.
-_STRONGEST = {"fork_threshold": 0.4, "observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
+# The augmentation for the scarcest data. The spread that it adds is no fork, and no reason to learn less.
+_STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
+_STRONGEST |= {"fork_threshold": 0.4, "huber_power": 1.0}
 _TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
 
 
@@ -39,7 +40,7 @@ def without_data(asked: Settings) -> Settings:
 
 def for_data(facts: Facts, asked: Settings) -> Settings:
     # Half a second shows a motion's shape. A longer plan spends the network on what is never run.
-    so_far = asked.fill(chunk_size=plan_length(facts, asked, seconds=0.5))
+    so_far = asked.fill(chunk_size=plan_length(facts, asked, seconds=0.5), huber_power=0.5)
     # Each new plan is a chance to linger, so half of one is run. A slow robot's short plan is renewed sooner.
     runs_half = so_far.chunk_size > SHORTEST_CHUNK or facts.fps >= _FAST_FPS
     so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if runs_half else 4))

@@ -28,7 +28,7 @@ from ..data.recording import Recording
 from ..legacy.formats import translate
 from ..networks import FlowModel
 from ..networks.encoder import TASK_DIM
-from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener
+from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener, make_action_frame
 from ..processing.angles import UnwrapAngles, rotations_of, unbroken
 from ..processing.pipelines import find_step, load_processors
 from ..processing.statistics import Stats, merged_stats
@@ -218,11 +218,12 @@ def _refit_joints(
         layer.weight[:, start + columns.nonzero().flatten()] = 0
 
     if isinstance(frame := model.action_frame, RelativeFrame):
-        actions, joints = windows(ACTION, list(range(config.chunk_size))), masks[ACTION] | masks[OBS_STATE]
-        fresh = RelativeFrame(config.relative_joints, frame.bends is not None).to(device)
+        actions = windows(ACTION, list(range(config.chunk_size)))
+        joints = masks[ACTION] | frame.reading(masks[OBS_STATE])
+        fresh = make_action_frame(config, model.damps_tremor).to(device)
         fresh.fit(actions, torch.ones_like(actions[..., 0], dtype=torch.bool), history)
         for name in ("slope", "intercept", "scale"):
-            getattr(frame, name)[joints] = getattr(fresh, name)[joints]
+            getattr(frame, name)[..., joints] = getattr(fresh, name)[..., joints]
     model.freeze_statistics()  # their sums are in the old units
 
 

@@ -33,7 +33,8 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     chunk_error = residual * per_row(1 - t, residual)
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
-    fit = velocity_loss(chunk_error if predicts_chunk else residual, valid * step_weights, config.huber_delta)
+    error = chunk_error if predicts_chunk else residual
+    fit = velocity_loss(error, valid * step_weights, config.huber_delta, config.huber_power)
     spread = variance_loss(residual, log_spreads[:, 0], valid)
     if model.sees_forks:
         spread = spread + fork_loss(chunk_error, log_spreads[:, 1], valid)

@@ -69,7 +69,8 @@ def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
 
 
 def _is_news(name: str, value: Any, defaults: Any) -> bool:
-    return value != defaults[name] and name not in ("fps", "tasks", "rotations", "normalization_mapping")
+    usual = ("fps", "tasks", "rotations", "normalization_mapping", "use_fitted_anchor")
+    return value != defaults[name] and name not in usual
 
 
 def _take_features(config: AdaFlowConfig, data: TrainingData) -> None:

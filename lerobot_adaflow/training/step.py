@@ -94,7 +94,7 @@ def _fit_statistics(model: FlowModel, inputs: dict[str, Tensor], actions: Tensor
     model.encoder.fit(inputs, model.config.observation_noise)
     model.action_frame.fit(actions, valid, inputs)
     if model.motion_size is not None:
-        model.motion_size.fit(actions)
+        model.motion_size.fit(model.action_frame.to_flow(actions, inputs))
 
 
 def _record_update(model: FlowModel, inputs: dict[str, Tensor], cond: Tensor) -> None:

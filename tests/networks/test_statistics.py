@@ -3,7 +3,13 @@ from builders import STATE
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lerobot_adaflow.networks.statistics import FIT_SAMPLES, RelativeFrame, RunningMoments, Whitener
+from lerobot_adaflow.networks.statistics import (
+    FIT_SAMPLES,
+    FittedFrame,
+    RelativeFrame,
+    RunningMoments,
+    Whitener,
+)
 
 
 @given(sizes=st.lists(st.integers(1, 40), min_size=1, max_size=6))
@@ -43,3 +49,31 @@ def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():
     for fitted, exact in ((frame.slope, [0.5, 0]), (frame.intercept, [0.2, 0]), (frame.scale, [0.1, 0.1])):
         torch.testing.assert_close(fitted, torch.tensor(exact), atol=0.005, rtol=0)
     torch.testing.assert_close(frame.to_actions(frame.to_flow(actions, history), history), actions)
+
+
+def pose_targets(samples):
+    """The first two actions follow the state's columns in another order and form, and the third does not."""
+    state, line = torch.randn(samples, 2, 5), torch.zeros(5, 3)
+    line[3, 0], line[:2, 1] = 0.5, torch.tensor([0.6, -0.8])
+    noise = torch.randn(samples, 4, 3) * torch.tensor([0.1, 0.1, 0.5])
+    return state[:, -1:] @ line + 0.2 + noise, torch.ones(samples, 4, dtype=torch.bool), {STATE: state}, line
+
+
+def test_fitted_frame_anchors_the_actions_that_follow_the_state_and_leaves_the_rest():
+    actions, valid, history, line = pose_targets(FIT_SAMPLES)
+    frame = FittedFrame([True] * 3, 5)
+    frame.bends = None  # this noise would pass for tremor
+    frame.fit(actions, valid, history)
+    exact = ((frame.slope, line), (frame.intercept, [0.2, 0.2, 0]), (frame.scale, [0.1, 0.1, 1]))
+    for fitted, value in exact:
+        torch.testing.assert_close(fitted, torch.as_tensor(value), atol=0.005, rtol=0)
+    chunk = frame.to_flow(actions, history)
+    assert torch.equal(chunk[..., 2], actions[..., 2])
+    torch.testing.assert_close(frame.to_actions(chunk, history), actions)
+
+
+def test_fitted_frame_believes_no_line_through_few_samples_and_spares_excluded_joints():
+    for samples, is_relative, anchored in ((6, [True] * 3, []), (500, [False, True, True], [1])):
+        frame = FittedFrame(is_relative, 5)
+        frame.fit(*pose_targets(samples)[:3])
+        assert frame.slope.any(dim=0).nonzero().flatten().tolist() == anchored

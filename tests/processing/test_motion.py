@@ -83,6 +83,26 @@ def test_recordings_that_stop_in_motion_do_not_run_away(tmp_path, said):
     assert sum("--policy.action_margin=0.1" in warning for warning in said.warnings) == 1
 
 
+def test_targets_follow_a_state_with_other_joints_in_torch_and_in_the_export(tmp_path):
+    """The state has the action's two joints in the other order and in other units, and a third."""
+
+    def sense(action):
+        return np.stack([100 * action[..., 1], -action[..., 0], action.sum(axis=-1)], axis=-1)
+
+    starts = np.random.default_rng(0).normal(0, 3, (12, 2))
+    paths = [np.linspace(start, [40, 20], 61)[np.arange(80).clip(max=60)] for start in starts]
+    episodes = [{STATE: sense(path[:-1]), "action": path[1:]} for path in paths]
+    data = write_episodes(tmp_path / "data", episodes, names=None)
+    flags = train_flags(cached(data), tmp_path / "run", 250)
+    checkpoint = train_here(
+        "--policy.type=adaflow", *flags, "--batch_size=64", "--policy.scheduler_warmup_steps=30"
+    )
+    assert load(checkpoint).policy.model.action_frame.slope.any(dim=0).all()
+    for act in (in_torch(checkpoint), exported(checkpoint, tmp_path / "export")):
+        trip = drive(lambda action, act=act: act(sense(action)), np.zeros(2), 90)
+        np.testing.assert_allclose(trip[[29, -1]], [[20, 10], [40, 20]], atol=4)
+
+
 @pytest.mark.parametrize("unit", [1, 850])
 def test_a_gripper_that_switches_is_held_without_a_warning(unit, tmp_path, said):
     ticks = np.arange(61)

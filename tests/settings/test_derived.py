@@ -63,6 +63,15 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 
 
+def test_the_loss_flattens_only_where_the_inputs_are_exact():
+    usual, scarce, seeing = derived(30), derived(100, 6000, joints=40), derived(30, camera=True)
+    assert (usual.huber_power, scarce.huber_power, seeing.huber_power) == (0.5, 1, 1)
+
+
+def test_asking_for_absolute_actions_turns_the_fitted_anchor_off():
+    assert derived(30).use_fitted_anchor and not derived(30, use_relative_actions=False).use_fitted_anchor
+
+
 def test_cameras_get_the_keypoint_encoder_and_few_scenes_blur_the_joints():
     compact = {"camera": True, "vision_backbone": "compact"}
     few, some, many = (derived(30, episodes=count, **compact) for count in (100, 150, 200))
