@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 _STRIDE = 8
 # Faint directions of colour are lifted by at most this much against the picture's contrast.
 _MOST_COLOUR_GAIN = 20
-_PIXELS_A_FRAME = 16
 # Training scales each channel by about this share, since a camera's white balance drifts.
 _COLOUR_JITTER = 0.05
 # A keypoint that moves by less than this share of half the frame's width is not magnified.
@@ -96,11 +95,8 @@ class ColourWhitener(Float32Buffers):
         return whitened.unflatten(2, frames.shape[2:]).contiguous(memory_format=torch.channels_last)
 
     def _fit(self, pixels: Tensor) -> None:
-        chosen = torch.randint(pixels.shape[1], (len(pixels), _PIXELS_A_FRAME, 1), device=pixels.device)
-        self.moments.update(pixels.take_along_dim(chosen, dim=1).flatten(0, 1))
-        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
-        floor = variances.mean().clamp(min=1e-4) / _MOST_COLOUR_GAIN**2  # a covered lens has no contrast
-        self.transform.copy_((axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T)
+        self.moments.update_from_some(pixels)
+        self.transform.copy_(self.moments.whitening(1e-4, _MOST_COLOUR_GAIN))
 
 
 class KeypointScale(nn.BatchNorm1d):

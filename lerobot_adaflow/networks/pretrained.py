@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _HIDDEN = 64
 _VALUES = 4  # what lies under a keypoint, beside where it is
 _LEVELS_A_DEVIATION, _ZERO_LEVEL = 6, 64
-_CELLS_A_FRAME = 16
 # Faint directions of the features are lifted by at most this much against the usual one.
 _MOST_GAIN = 5
 _LUMA = (0.299, 0.587, 0.114)
@@ -119,13 +118,9 @@ class FeatureWhitener(Float32Buffers):
         self.register_buffer("transform", torch.eye(channels) / _LEVELS_A_DEVIATION)
 
     def fit(self, features: Tensor) -> None:
-        if self.moments.is_frozen:
-            return
-        chosen = torch.randint(features.shape[1], (len(features), _CELLS_A_FRAME, 1), device=features.device)
-        self.moments.update(features.take_along_dim(chosen, dim=1).flatten(0, 1))
-        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
-        floor = variances.mean().clamp(min=1) / _MOST_GAIN**2  # a covered lens has no variance
-        self.transform.copy_((axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T)
+        if not self.moments.is_frozen:
+            self.moments.update_from_some(features)
+            self.transform.copy_(self.moments.whitening(1, _MOST_GAIN))
 
 
 def _with_coarse_colour(pictures: Tensor) -> Tensor:

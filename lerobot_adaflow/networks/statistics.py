@@ -23,6 +23,7 @@ FIT_SAMPLES = 8192
 # Variation below this, in normalised units squared, is treated as sensor noise.
 _VARIANCE_FLOOR = 1e-5
 _LEAST_MOTION = 0.05
+_PLACES_A_PICTURE = 16
 # At unit spread, a joint that mostly trembles would fill the loss with noise and look like a fork.
 _LEAST_SCALE_IN_BENDS = 6
 # An action follows the state if a line explains this share of its variance.
@@ -67,6 +68,17 @@ class RunningMoments(Float32Buffers):
         self.covariance.copy_((self.covariance.cpu().double() * seen + second) / total - shift.outer(shift))
         self.mean.add_(shift.to(self.mean.dtype).to(self.mean.device))
         self.count.fill_(total)
+
+    def update_from_some(self, places: Tensor) -> None:
+        """Of each picture's (N, places, dim) pixels or cells, a few at random."""
+        chosen = torch.randint(places.shape[1], (len(places), _PLACES_A_PICTURE, 1), device=places.device)
+        self.update(places.take_along_dim(chosen, dim=1).flatten(0, 1))
+
+    def whitening(self, least_variance: float, most_gain: float) -> Tensor:
+        """It lifts faint directions by at most `most_gain` against the usual one."""
+        variances, axes = torch.linalg.eigh(self.covariance.cpu().double())
+        floor = variances.mean().clamp(min=least_variance) / most_gain**2  # a covered lens has no variance
+        return (axes * (variances.clamp(min=0) + floor).rsqrt()) @ axes.T
 
 
 class Whitener(Float32Buffers):
