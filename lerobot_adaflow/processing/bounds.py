@@ -16,8 +16,8 @@ from .angles import Angles, joints_of
 from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
 
 _ENDLESS = 1e30  # JSON has no infinity
-# Of the greatest variance that a range and a mean allow. A steady ramp between rests has at most 2/3 of it.
-_SWITCH_SHARE = 0.75
+# Of the greatest variance that a range and a mean allow. A joint that ramps between two rests has less.
+_SWITCH_SHARE = 0.9
 
 
 def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[str, Any] | None:
