@@ -218,7 +218,9 @@ class FittedFrame(RelativeFrame):
         slope = torch.linalg.solve(covariance[:dim, :dim] + _RIDGE * torch.eye(dim), shared)
         explained = (slope * shared).sum(dim=0) / (covariance.diagonal()[dim:] + _VARIANCE_FLOOR)
         by_chance = dim / int(self.pairs.count)  # a line through few samples explains anything
-        follows = (explained - by_chance > _EXPLAINED_SHARE) & self.is_relative.cpu()
+        follows = explained - by_chance > _EXPLAINED_SHARE
+        # Unless most do, the actions are no targets, and the few that follow are accidents of the recording.
+        follows &= (follows.float().mean() > 0.5) & self.is_relative.cpu()
         self.slope.copy_(slope.float() * follows)
         self.intercept.copy_((mean[dim:] - mean[:dim].double() @ slope).float() * follows)
 

@@ -20,6 +20,7 @@ _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
 _STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
 _STRONGEST |= {"fork_threshold": 0.4, "huber_power": 1.0}
 _TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
+_TUNED_PASSES, _MOST_DROPOUT = 30, 0.4
 
 
 def has_frozen_trunk(settings: Any) -> bool:
@@ -50,6 +51,8 @@ def for_data(facts: Facts, asked: Settings) -> Settings:
         # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
         width = 64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256)
         so_far = so_far.fill(mlp_dim=min(max(width, 192), 512))
+        if facts.run and not facts.cameras:
+            so_far = so_far.fill(**_for_long_run(facts.run, facts.frames, so_far))
     return so_far.fill(action_margin=0.1, history_dropout=0.2 if asked.n_obs_steps > 1 else 0.0)
 
 
@@ -93,3 +96,10 @@ def _for_scarce_data(facts: Facts, so_far: Settings) -> dict[str, Any]:
         "whiten_observations": scarcity < 1,
         "action_lookahead": min(lookahead, so_far.chunk_size - so_far.n_action_steps),
     }
+
+
+def _for_long_run(run: Run, frames: int, so_far: Settings) -> dict[str, float]:
+    """From twice to eight times the tuned run's samples and passes, more and more is learned by heart."""
+    usual = max(_TUNED.batch_size * _TUNED.updates, _TUNED_PASSES * frames)
+    times = min(max(run.batch_size * run.updates / usual, 2), 8)
+    return toward(so_far, {"dropout": _MOST_DROPOUT}, math.log(times / 2, 4))

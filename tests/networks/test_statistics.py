@@ -72,6 +72,13 @@ def test_fitted_frame_anchors_the_actions_that_follow_the_state_and_leaves_the_r
     torch.testing.assert_close(frame.to_actions(chunk, history), actions)
 
 
+def test_fitted_frame_anchors_nothing_unless_most_actions_follow_the_state():
+    actions, valid, history, _ = pose_targets(500)
+    frame = FittedFrame([True] * 4, 5)
+    frame.fit(actions[..., [0, 2, 2, 2]], valid, history)
+    assert torch.equal(frame.to_flow(actions[..., [0, 2, 2, 2]], history), actions[..., [0, 2, 2, 2]])
+
+
 def test_fitted_frame_believes_no_line_through_few_samples_and_spares_excluded_joints():
     for samples, is_relative, anchored in ((6, [True] * 3, []), (500, [False, True, True], [1])):
         frame = FittedFrame(is_relative, 5)

@@ -68,6 +68,12 @@ def test_the_loss_flattens_only_where_the_inputs_are_exact():
     assert (usual.huber_power, scarce.huber_power, seeing.huber_power) == (0.5, 1, 1)
 
 
+def test_dropout_rises_with_many_passes_over_data_with_no_camera():
+    runs = [Run(8, 100_000), Run(128, 24_000), Run(128, 500_000)]
+    assert [derived(30, run=run).dropout for run in runs] == [0.1, 0.25, 0.4]
+    assert derived(30, 2_000_000, run=runs[2]).dropout == derived(30, camera=True, run=runs[2]).dropout == 0.1
+
+
 def test_asking_for_absolute_actions_turns_the_fitted_anchor_off():
     assert derived(30).use_fitted_anchor and not derived(30, use_relative_actions=False).use_fitted_anchor
 
