@@ -226,9 +226,8 @@ class FittedFrame(RelativeFrame):
 
     def _anchor(self, history: dict[str, Tensor]) -> Tensor:
         state = history[OBS_STATE][:, -1].flatten(1).unsqueeze(2)
-        return (state * self.slope).sum(
-            dim=1, keepdim=True
-        ) + self.intercept  # autocast would round a product
+        # Autocast would round a matrix product.
+        return (state * self.slope).sum(dim=1, keepdim=True) + self.intercept
 
 
 def make_action_frame(config: AdaFlowConfig, damps_tremor: bool) -> AbsoluteFrame:

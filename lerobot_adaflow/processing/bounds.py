@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from lerobot.configs import PolicyFeature
 from lerobot.processor import ProcessorStep, ProcessorStepRegistry, TransitionKey
 from lerobot.utils.constants import ACTION
 from torch import Tensor
@@ -24,8 +23,9 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
     """The arguments of a `CommandWatch`, as plain data: in the network's columns and the robot's units."""
     if not {"min", "max"} <= stats.get(ACTION, {}).keys():
         return None
+    seen = seen_range(stats[ACTION], config.action_feature)
     # As a checkpoint stores them, so that the limits are the same before and after saving.
-    low, high = (np.float32(edge).astype(float) for edge in seen_range(stats[ACTION], config.action_feature))
+    low, high = (np.float32(edge).astype(float) for edge in seen)
     span = np.where(high - low > 2 * rounding(np.abs(low)), high - low, 0)
     forms = rotation_columns(config, ACTION)
     span[forms] = span[forms].clip(min=2 * LEAST_ROTATION_UNIT / USUAL_ACTION_MARGIN)
@@ -46,13 +46,12 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
         "span": span.tolist(),
         "margin": margin,
         "idle": (np.ravel(stats[ACTION].get(IDLE, np.zeros(len(low)))) > 0).tolist(),
-        "switches": _is_switch(stats[ACTION], config.action_feature).tolist(),
+        "switches": _is_switch(stats[ACTION], *seen).tolist(),
     }
 
 
-def _is_switch(stats: dict[str, Any], feature: PolicyFeature) -> np.ndarray:
+def _is_switch(stats: dict[str, Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The columns that are nearly always at one of their two ends, as a gripper's command often is."""
-    low, high = seen_range(stats, feature)
     mean, std = (np.ravel(stats.get(name, np.nan)) for name in ("mean", "std"))
     return std**2 > _SWITCH_SHARE * (high - mean) * (mean - low)
 
