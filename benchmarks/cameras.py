@@ -37,7 +37,7 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
-_MINUTES = 10
+_MINUTES = 30  # what the command takes when it is given none
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _RESNET = [
     "--policy.type=adaflow",

@@ -5,7 +5,6 @@ dataset:
 policy:
   type: adaflow
   push_to_hub: false
-  max_image_size: 160
   mlp_dim: 320 # fifty tasks share it
 batch_size: 48
 trackio:
