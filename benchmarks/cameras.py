@@ -37,7 +37,8 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
-_MINUTES = 30  # what the command takes when it is given none
+# The minutes and flags of the runs that `lerobot-adaflow train` makes.
+_TIMED = {"default": (10, ()), "default_exact": (30, commands.UNBLURRED)}
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _RESNET = [
     "--policy.type=adaflow",
@@ -88,7 +89,7 @@ class Row:
 
 
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
-_ROWS = {name: Row(name) for name in ("default", *_RUNS)} | {
+_ROWS = {name: Row(name) for name in (*_TIMED, *_RUNS)} | {
     "laptop": Row("laptop", 300),
     "resnet": Row("resnet", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
@@ -126,9 +127,10 @@ def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
 
 def train(run: str, folder: Path) -> dict[str, Any]:
     """Returns the budget used."""
-    if run == "default":
-        commands.train(REPO_ID, folder / "dataset", folder / run / "run", f"--minutes={_MINUTES}")
-        return {"updates": commands.run_record(folder / run / "run")["updates"], "seconds": 60 * _MINUTES}
+    if run in _TIMED:
+        minutes, given = _TIMED[run]
+        commands.train(REPO_ID, folder / "dataset", folder / run / "run", f"--minutes={minutes}", *given)
+        return {"updates": commands.run_record(folder / run / "run")["updates"], "seconds": 60 * minutes}
     if not (cache := folder / "cache").exists():
         write_cache(REPO_ID, folder / "dataset", cache)
     flags, updates = _RUNS[run]
