@@ -45,11 +45,7 @@ _RESNET = [
     "--policy.pretrained_backbone_weights=null",
     "--accelerator.mixed_precision=bf16",
 ]
-_EXACT_JOINTS = [  # what 200 episodes or more get
-    "--policy.state_shift=0.016",
-    "--policy.observation_noise=0.002",
-    "--policy.whiten_observations=true",
-]
+_EXACT_JOINTS = ["--policy.state_shift=0.016", *commands.UNBLURRED]  # what 200 episodes or more get
 # Each run's flags and updates. With none, it trains for as long as `laptop` did.
 _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
