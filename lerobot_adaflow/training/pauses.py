@@ -105,7 +105,7 @@ def find_pauses(robot: np.ndarray, scene: np.ndarray, episode: np.ndarray, fps: 
         for start, end in _runs(frames) + offset:
             if end < last:
                 # The speed looks half a window each way, so the robot rests that much longer than it shows.
-                departure = _departure(scene[:last], cue_size, start, end, window)
+                departure = _departure(robot[:last], scene[:last], cue_size, (start, end), window)
                 if departure <= start:
                     continue
                 start, onset = max(onset, start - window // 2), min(end + window // 2, last - 1)
@@ -184,11 +184,19 @@ def _cue_size(scene: np.ndarray, window: int) -> np.ndarray:
     return np.maximum(_CUE_SHARE_OF_RANGE * np.ptp(scene, axis=0), 4 * usual)
 
 
-def _departure(scene: np.ndarray, cue_size: np.ndarray, start: int, end: int, window: int) -> int:
+def _departure(
+    robot: np.ndarray, scene: np.ndarray, cue_size: np.ndarray, pause: tuple[int, int], window: int
+) -> int:
     """The first frame that teaches setting off: still at rest, but never before a cue."""
+    start, end = pause
     departure = max(start, end - window // 2)
-    jumps = (np.abs(np.diff(scene[max(start, departure - 1) : end + window], axis=0)) > cue_size).any(axis=1)
-    return max(start, departure - 1) + 1 + int(jumps.argmax()) if jumps.any() else departure
+    ahead = slice(max(start, departure - 1), end + window)
+    jumps = (np.abs(np.diff(scene[ahead], axis=0)) > cue_size).any(axis=1)
+    # A cue comes before the motion. What jumps later, as an unused joint does when the arm starts, is none.
+    wander = np.ptp(robot[start : departure + 1], axis=0)
+    has_moved = (np.abs(robot[ahead] - robot[ahead][0]) > 2 * wander).any(axis=1)
+    jumps &= ~np.logical_or.accumulate(has_moved)[:-1]
+    return ahead.start + 1 + int(jumps.argmax()) if jumps.any() else departure
 
 
 def _runs(mask: np.ndarray) -> np.ndarray:

@@ -58,6 +58,14 @@ def test_a_wait_teaches_only_to_stay_and_its_cue_to_set_off_at_once():
     assert steps[2, 0] == 1 and steps[2, -1] < 0.1  # it runs into the hesitation
 
 
+def test_an_input_that_twitches_once_the_arm_has_started_is_no_cue():
+    random = np.random.default_rng(0)
+    actions = [script(random) for _ in range(8)]
+    twitch = 0.002 * (np.arange(len(actions[0])) == 62)[:, None]
+    weight = pauses_in(recording(actions, **{STATE: actions, ENV: [twitch] * 8})).weight.reshape(8, -1)
+    assert (weight[:, 57:61] > 0.5).all()  # frames that are still at rest teach setting off
+
+
 def closed_loop(loaded, light_tick, ticks):
     """(ticks, 8) positions of the first joint, under an ideal servo."""
     state, path = 0.002 * torch.randn(8, 3), []
