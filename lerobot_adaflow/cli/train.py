@@ -19,6 +19,7 @@ from lerobot.configs.train import TrainPipelineConfig
 from lerobot.utils.random_utils import set_seed
 
 from ..checks.robot import rtc_flags
+from ..envs.demonstrations import scripted_task
 from ..files.streams import require_disk
 from ..runs import stock
 from ..runs.budget import Budget
@@ -177,7 +178,10 @@ def _run_command(policy: Path, preparation: Preparation, cfg: TrainPipelineConfi
     path = shlex.quote(f"--policy.path={policy}")
     if cfg.env or robot.startswith("scripted_"):
         env = cfg.env.type if cfg.env else robot.removeprefix("scripted_")
-        return f"lerobot-eval {path} --env.type={env} --env.task={(cfg.env and cfg.env.task) or '<its task>'}"
+        task = cfg.env.task if cfg.env else scripted_task(preparation.source.root)
+        return (
+            f"lerobot-eval {path} --env.type={env} --env.task={shlex.quote(task) if task else '<its task>'}"
+        )
     flags = [
         *rtc_flags(config.fps, config.chunk_size, config.n_action_steps),
         f"--task={(config.tasks or [''])[0]}",

@@ -1,6 +1,7 @@
 """Recording a scripted expert as an ordinary LeRobot dataset."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -73,6 +74,14 @@ def record_demonstrations(
             f"Pictures: {picture}\n"
         )
     return failed
+
+
+def scripted_task(root: Path) -> str | None:
+    """The `--env.task` of a dataset from `record_demonstrations`. A cache of it does not say."""
+    card = root / "README.md"
+    text = card.read_text(errors="replace") if card.is_file() else ""
+    found = re.match(r"Scripted demonstrations of \w+ \((.+)\), from", text)
+    return found[1] if found else None
 
 
 def _create(config: EnvConfig, repo_id: str, root: Path, features: dict[str, Any]) -> LeRobotDataset:

@@ -75,6 +75,18 @@ def test_the_policy_finds_a_square_in_new_places_and_the_command_says_that_it_se
     assert f"{IMAGE}: the policy sees" in (seeing_run / "printed.txt").read_text()
 
 
+def test_scripted_data_ends_with_the_command_for_its_own_simulator(tmp_path, capsys):
+    maze = ["--env.type=maze", "--env.task=city"]
+    main(["collect", *maze, "--dataset.num_episodes=2", f"--output_dir={tmp_path / 'data'}"])
+    data = ["--dataset.repo_id=local/maze", f"--dataset.root={tmp_path / 'data'}"]
+    main(["train", *data, "--steps=2", f"--output_dir={tmp_path / 'run'}"])
+    assert capsys.readouterr().out.split()[-4:] == [
+        "lerobot-eval",
+        f"--policy.path={tmp_path / 'run' / POLICY}",
+        *maze,
+    ]
+
+
 def test_inspect_flags_a_policy_that_does_not_look(seeing_run, fetch_dataset, tmp_path, capsys):
     loaded = load(seeing_run / POLICY)
     loaded.policy.model.backbone.embed.weight.data[:, loaded.policy.model.encoder.columns(IMAGE)] *= 0.01

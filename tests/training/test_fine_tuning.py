@@ -62,6 +62,15 @@ def test_a_parked_joint_that_now_moves_is_learned_and_nothing_is_lost(base, tmp_
     )
 
 
+def test_a_fitted_anchor_follows_a_joint_that_outgrows_its_range(tmp_path):
+    fitted = ["--policy.use_relative_actions=false", "--policy.use_fitted_anchor=true"]
+    parked = train(write_episodes(tmp_path / "parked", PARKED), "--policy.type=adaflow", *fitted, steps=20)
+    root = write_episodes(tmp_path / "moves", [arm_episode(seed) for seed in range(8)])
+    frames = (loaded.policy.model.action_frame for loaded in (load(parked), opened(parked, root)))
+    before, after = (frame.slope.diagonal() for frame in frames)
+    assert before[3] == 0 and after[3] == pytest.approx(1, abs=0.15)
+
+
 def test_new_tasks_are_learned_and_old_ones_kept(base, tmp_path):
     squeezed = with_grip(30, "Squeeze it.")
     two = train(write_episodes(tmp_path / "two", squeezed + PARKED), f"--policy.path={base}")
