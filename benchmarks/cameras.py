@@ -37,15 +37,18 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
-# The minutes and flags of the runs that `lerobot-adaflow train` makes.
-_TIMED = {"default": (10, ()), "default_exact": (30, commands.UNBLURRED)}
+_MINUTES = {"default": 30, "default_short": 10}  # of the runs that `lerobot-adaflow train` makes
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _RESNET = [
     "--policy.type=adaflow",
     "--policy.pretrained_backbone_weights=null",
     "--accelerator.mixed_precision=bf16",
 ]
-_EXACT_JOINTS = ["--policy.state_shift=0.016", *commands.UNBLURRED]  # what 200 episodes or more get
+_EXACT_JOINTS = [  # what 200 episodes or more get
+    "--policy.state_shift=0.016",
+    "--policy.observation_noise=0.002",
+    "--policy.whiten_observations=true",
+]
 # Each run's flags and updates. With none, it trains for as long as `laptop` did.
 _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
@@ -85,7 +88,7 @@ class Row:
 
 
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
-_ROWS = {name: Row(name) for name in (*_TIMED, *_RUNS)} | {
+_ROWS = {name: Row(name) for name in (*_MINUTES, *_RUNS)} | {
     "laptop": Row("laptop", 300),
     "resnet": Row("resnet", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
@@ -123,9 +126,8 @@ def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
 
 def train(run: str, folder: Path) -> dict[str, Any]:
     """Returns the budget used."""
-    if run in _TIMED:
-        minutes, given = _TIMED[run]
-        commands.train(REPO_ID, folder / "dataset", folder / run / "run", f"--minutes={minutes}", *given)
+    if minutes := _MINUTES.get(run):
+        commands.train(REPO_ID, folder / "dataset", folder / run / "run", f"--minutes={minutes}")
         return {"updates": commands.run_record(folder / run / "run")["updates"], "seconds": 60 * minutes}
     if not (cache := folder / "cache").exists():
         write_cache(REPO_ID, folder / "dataset", cache)

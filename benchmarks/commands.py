@@ -8,9 +8,6 @@ from pathlib import Path
 
 from lerobot.utils.eval_stats import wilson_interval
 
-# The joints as exact as a policy with many episodes gets them.
-UNBLURRED = ("--policy.observation_noise=0.002", "--policy.whiten_observations=true")
-
 
 def started(*arguments: str | Path) -> subprocess.Popen:
     """In a process of its own, so that its imports count toward its minutes as they do for a user."""

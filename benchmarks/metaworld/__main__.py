@@ -18,7 +18,7 @@ from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 from lerobot_adaflow.files.atomic import replace_text
 from lerobot_adaflow.reports.tables import format_table
 
-from ..commands import UNBLURRED, command, rate, train
+from ..commands import command, rate, train
 from .episodes import play
 from .mt50 import REPO_ID, write_demonstrations
 from .rooms import ROOMS, Room
@@ -44,9 +44,6 @@ RUNS = {
     "six": Run("six", ("--minutes=20",), 20, ROOMS),
     "six_seed_2": Run("six", ("--minutes=20", "--seed=2000"), 20, ROOMS),
     "single": Run("single", ("--minutes=10",), 50),
-    "six_exact": Run("six", ("--minutes=20", *UNBLURRED), 20, ROOMS),
-    "six_exact_seed_2": Run("six", ("--minutes=20", "--seed=2000", *UNBLURRED), 20),
-    "single_exact": Run("single", ("--minutes=10", *UNBLURRED), 50),
     "mt50": Run("mt50", ("--minutes=60", _RECIPE), 10, picture="stock"),
 }
 

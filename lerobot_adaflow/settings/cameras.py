@@ -27,8 +27,6 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
     values: dict[str, Any] = {"chunk_size": plan_length(facts, asked, seconds)}
     values |= {"scene_shift": 0.0, "huber_power": 1.0}
     values |= _for_few_scenes(facts, asked, general)
-    if has_frozen_trunk(asked):  # foresight makes it look, so the joints can stay sharper
-        values["state_shift"] = general.state_shift
     if _gets_keypoint_encoder(asked):
         values |= _for_keypoint_encoder(facts, asked)
     return values | (_for_frozen_trunk(facts, asked) if has_frozen_trunk(asked) else {})
@@ -97,4 +95,6 @@ def _for_few_scenes(facts: Facts, asked: Settings, general: Settings) -> dict[st
     scarcity = min(max((_MANY_SCENES - facts.episodes_a_task) / (_MANY_SCENES - _FEW_SCENES), 0), 1)
     blurred = toward(asked, _BLURRED_JOINTS, scarcity)
     values = {name: max(value, general.values[name]) for name, value in blurred.items()}
+    if has_frozen_trunk(asked):  # foresight makes it look, and it aims better with exact joints
+        return {"fork_threshold": values["fork_threshold"]}
     return values | ({"whiten_observations": False} if scarcity == 1 else {})

@@ -89,6 +89,12 @@ def test_cameras_get_the_keypoint_encoder_and_few_scenes_blur_the_joints():
     assert derived(30, camera=True, use_image_history=True).use_image_history
 
 
+def test_the_frozen_trunk_keeps_exact_joints_among_few_scenes():
+    few, many = (derived(30, episodes=count, camera=True) for count in (50, 200))
+    assert few.whiten_observations and few.fork_threshold > many.fork_threshold
+    assert (few.observation_noise, few.state_shift) == (many.observation_noise, many.state_shift)
+
+
 def test_a_camera_gets_the_frozen_trunk_unless_a_flag_needs_torchvisions():
     config = derived(30, camera=True)
     assert config.vision_backbone.startswith("timm/") and config.foresight_weight > 0
