@@ -15,7 +15,7 @@ from .episodes import play
 from .rooms import Room
 
 _POLICY = Path(__file__).parents[2] / "examples" / "pretrained" / "metaworld_mt50"
-_TASKS = ("sweep", "bin-picking", "door-open", "drawer-open", "hammer", "faucet-open")
+_TASKS = ("sweep", "bin-picking", "door-open", "drawer-open", "pick-place", "faucet-open")
 _SIDE, _TICKS = 240, 160
 
 if __name__ == "__main__":
