@@ -133,6 +133,8 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     vision_architecture: str | None = open_field(None)
     huber_power: float = open_field(1.0)
     use_fitted_anchor: bool = open_field(False)
+    min_image_size: int | None = open_field(None)
+    neighbour_mixing: float = open_field(0.0)
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True

@@ -2,7 +2,7 @@
 
 Format 2 adds the fork size to the variance head, and its MLP always predicts the clean chunk. Format 3
 records which settings were derived, and adds limits on commands, rotations, dropped history, fitted
-anchors and the loss's power.
+anchors, enlarged pictures, mixed neighbours and the loss's power.
 """
 
 import logging
@@ -27,6 +27,8 @@ _AS_IT_WAS: dict[int, dict[str, Any]] = {
         "foresight_weight": 0.0,
         "huber_power": 1.0,
         "use_fitted_anchor": False,
+        "min_image_size": None,
+        "neighbour_mixing": 0.0,
     },
 }
 # What every format took from the dataset.

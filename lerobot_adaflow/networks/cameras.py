@@ -64,7 +64,10 @@ def make_camera_encoder(
         settings.pretrained_backbone_weights = None
     if has_frozen_trunk(config):
         if channels == 3:
-            return PretrainedEncoder(settings, Resize((height, width)), shape[1:], task_dim)
+            # The trunk's cells are 8 pixels wide whatever the picture, so a larger one gets finer cells.
+            zoom = max(1, (config.min_image_size or 0) / max(height, width))
+            enlarge = Resize((round(zoom * crop_height), round(zoom * crop_width))) if zoom > 1 else None
+            return PretrainedEncoder(settings, Resize((height, width)), shape[1:], enlarge, task_dim)
         settings.vision_backbone = "compact"  # the trunk knows photographs, and one channel may be depth
     if config.vision_backbone == "compact" and not config.use_keypoint_encoder:
         return CompactEncoder(settings, shape)

@@ -32,9 +32,12 @@ class PretrainedEncoder(nn.Module):
     has_batch_norm = False
     is_resnet = False
 
-    def __init__(self, config: AdaFlowConfig, resize: Any, crop: tuple[int, int], task_dim: int) -> None:
+    def __init__(
+        self, config: AdaFlowConfig, resize: Any, crop: tuple[int, int], enlarge: Any, task_dim: int
+    ) -> None:
         super().__init__()
         self.resize, self.crop, self.keypoints = resize, tuple(crop), config.spatial_softmax_num_keypoints
+        self.enlarge = enlarge
         download_weights = config.pretrained_backbone_weights is not None
         self.trunk = Trunk(config.vision_backbone, config.vision_architecture, download_weights)
         self.whitener = FeatureWhitener(self.trunk.channels)
@@ -66,12 +69,14 @@ class PretrainedEncoder(nn.Module):
     def fingerprint(self) -> int:
         """It differs between encoders that cannot share stored features."""
         made_by = f"{self.trunk.fingerprint()} {self.resize.shape} {self.crop}"
+        made_by += f" {self.enlarge.shape}" if self.enlarge else ""
         return int.from_bytes(hashlib.sha256(made_by.encode()).digest()[:7])
 
     def _pictures(self, frames: Tensor) -> Tensor:
         (height, width), whole = self.crop, self.resize.shape
         top, left = (whole[0] - height) // 2, (whole[1] - width) // 2
         pictures = self.resize(frames)[..., top : top + height, left : left + width]
+        pictures = self.enlarge(pictures) if self.enlarge else pictures
         return _with_coarse_colour(pictures / 255 if pictures.dtype == torch.uint8 else pictures)
 
     def _levels(self, pictures: Tensor) -> Tensor:

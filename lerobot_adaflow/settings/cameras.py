@@ -7,7 +7,7 @@ from lerobot.configs import NormalizationMode
 
 from .facts import Facts
 from .given import Settings
-from .rules import has_frozen_trunk, plan_length, toward
+from .rules import TUNED_PASSES, has_frozen_trunk, plan_length, toward
 
 DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
 TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
@@ -15,6 +15,7 @@ _AS_IT_IS = NormalizationMode.IDENTITY
 _FROZEN_TRUNK = {"max_image_size": 160, "crop_ratio": 1.0, "noise_draws": 3, "foresight_weight": 1.0}
 _LEAST_PLANS_AN_EPISODE = 5
 _MANY_SCENES, _FEW_SCENES = 200, 100
+_MOST_MIXING = 0.6
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
 
 
@@ -58,6 +59,8 @@ def _gets_default_trunk(asked: Settings) -> bool:
 
 def _for_frozen_trunk(facts: Facts, asked: Settings) -> dict[str, Any]:
     values = {"vision_backbone": asked.vision_backbone, **_FROZEN_TRUNK}
+    if not (asked.is_given("max_image_size") or asked.is_given("resize_shape")):
+        values["min_image_size"] = values["max_image_size"]
     return values | {"resize_shape": _shared_size(facts, asked.fill(**values).max_image_size)}
 
 
@@ -96,5 +99,8 @@ def _for_few_scenes(facts: Facts, asked: Settings, general: Settings) -> dict[st
     blurred = toward(asked, _BLURRED_JOINTS, scarcity)
     values = {name: max(value, general.values[name]) for name, value in blurred.items()}
     if has_frozen_trunk(asked):  # foresight makes it look, and it aims better with exact joints
-        return {"fork_threshold": values["fork_threshold"]}
+        passes = facts.run.batch_size * facts.run.updates / facts.frames if facts.run else 0
+        by_heart = min(max(passes / TUNED_PASSES - 1, 0), 1)
+        mixing = toward(asked, {"neighbour_mixing": _MOST_MIXING}, scarcity * by_heart)
+        return mixing | {"fork_threshold": values["fork_threshold"]}
     return values | ({"whiten_observations": False} if scarcity == 1 else {})

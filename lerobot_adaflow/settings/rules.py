@@ -20,7 +20,7 @@ _ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
 _STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
 _STRONGEST |= {"fork_threshold": 0.4, "huber_power": 1.0}
 _TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
-_TUNED_PASSES, _MOST_DROPOUT = 30, 0.4
+TUNED_PASSES, _MOST_DROPOUT = 30, 0.4
 
 
 def has_frozen_trunk(settings: Any) -> bool:
@@ -100,6 +100,6 @@ def _for_scarce_data(facts: Facts, so_far: Settings) -> dict[str, Any]:
 
 def _for_long_run(run: Run, frames: int, so_far: Settings) -> dict[str, float]:
     """From twice to eight times the tuned run's samples and passes, more and more is learned by heart."""
-    usual = max(_TUNED.batch_size * _TUNED.updates, _TUNED_PASSES * frames)
+    usual = max(_TUNED.batch_size * _TUNED.updates, TUNED_PASSES * frames)
     times = min(max(run.batch_size * run.updates / usual, 2), 8)
     return toward(so_far, {"dropout": _MOST_DROPOUT}, math.log(times / 2, 4))

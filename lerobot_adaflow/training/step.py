@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..networks import FlowModel
+from ..networks.encoder import TASK
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
 from .foresight import FutureTable
 from .losses import flow_losses
+from .mixing import find_neighbours, mix
 from .pauses import PauseTable
 
 # Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
@@ -49,20 +51,25 @@ def batch_loss(
     pauses, futures = lookups if "index" in batch else Lookups()
     if pauses is not None:
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
-    if model.training and stage != "variance":
+    augments = model.training and stage != "variance"
+    if augments:
         _fit_statistics(model, inputs, actions, valid > 0)
         averaged.keep_frames(history)
         history, actions = augment(model, history, actions)
 
-    cond, chunk = model.encoder(history), model.action_frame.to_flow(actions, history)
-    if config.rtc_training_max_delay:
-        delay = torch.randint(config.rtc_training_max_delay + 1, (len(cond),), device=cond.device)
-        cond = model.encoder.with_prefix(cond, chunk, delay)
-    if model.training:
-        _record_update(model, inputs, cond.detach())
-
+    seen, plans = model.encoder(history), model.action_frame.to_flow(actions, history)
     # Each observation is encoded once, however many points on its flow are drawn.
-    draws = flow_losses(model, *(torch.cat([rows] * config.noise_draws) for rows in (cond, chunk, valid)))
+    cond, chunk, valid = (torch.cat([rows] * config.noise_draws) for rows in (seen, plans, valid))
+    if augments and config.neighbour_mixing:
+        neighbours = _neighbours(model, history, plans, batch.get("episode_index"))
+        cond, chunk, valid = mix(cond, chunk, valid, neighbours, config.neighbour_mixing)
+    if config.rtc_training_max_delay:
+        delay = torch.randint(config.rtc_training_max_delay + 1, (len(seen),), device=cond.device)
+        cond = model.encoder.with_prefix(cond, chunk, delay.repeat(config.noise_draws))
+    if model.training:
+        _record_update(model, inputs, cond[: len(seen)].detach())
+
+    draws = flow_losses(model, cond, chunk, valid)
     velocity, variance, sigma = (weight * values.view(config.noise_draws, -1).mean(dim=0) for values in draws)
 
     loss, logged = velocity, {"velocity_loss": velocity}
@@ -70,10 +77,20 @@ def batch_loss(
         loss = variance if stage == "variance" else velocity + _VARIANCE_LOSS_WEIGHT * variance
         logged |= {"variance_loss": variance, "sigma": sigma, "eta": model.budget.eta}
     if futures is not None and stage != "variance":
-        logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, cond))
+        logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, seen))
         loss = loss + config.foresight_weight * weight * logged["foresight_loss"]
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
+
+
+def _neighbours(
+    model: FlowModel, history: dict[str, Tensor], plans: Tensor, episode: Tensor | None
+) -> Tensor:
+    """For each draw. Pictures do not count: their keypoints move with each view's random shift."""
+    vectors = [history[key][:, -1].flatten(1) for key in model.encoder.vector_keys]
+    task = history[TASK][:, -1] if TASK in history else None
+    nearest = find_neighbours(torch.cat(vectors, dim=1) if vectors else plans, plans, episode, task)
+    return nearest.repeat(model.config.noise_draws)
 
 
 def _require_own_features(model: FlowModel, batch: dict[str, Any]) -> None:

@@ -77,6 +77,13 @@ def test_the_task_moves_the_keypoints():
     assert (maps[0] - maps[1]).abs().max() > 1e-3
 
 
+def test_an_enlarged_picture_gets_finer_cells_and_features_of_its_own():
+    cameras = [new_policy(min_image_size=size).eval().model.encoder.cameras[0] for size in (None, 32, 80)]
+    grids = [camera.attention(torch.rand(1, 3, 40, 40)).shape[2:] for camera in cameras]
+    assert grids == [(5, 5), (5, 5), (10, 10)]
+    assert cameras[0].fingerprint() == cameras[1].fingerprint() != cameras[2].fingerprint()
+
+
 def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run, tmp_path):
     raw = {STATE: np.full(2, 256, "f4"), IMAGE: fetch_episode(99)[IMAGE][0].repeat(3, 0).repeat(4, 1)}
 

@@ -95,6 +95,23 @@ def test_the_frozen_trunk_keeps_exact_joints_among_few_scenes():
     assert (few.observation_noise, few.state_shift) == (many.observation_noise, many.state_shift)
 
 
+def test_many_passes_over_few_scenes_mix_neighbours():
+    def mixing(passes, **options):
+        return derived(30, run=Run(20, 1000 * passes), **{"camera": True} | options).neighbour_mixing
+
+    assert [mixing(passes) for passes in (30, 45, 60, 600)] == [0, 0.3, 0.6, 0.6]
+    assert [mixing(60, episodes=count) for count in (100, 150, 200)] == [0.6, 0.3, 0]
+    assert mixing(60, camera=False) == mixing(60, vision_backbone="compact") == 0
+    assert mixing(60, neighbour_mixing=0.0) == derived(30, camera=True).neighbour_mixing == 0
+
+
+def test_the_frozen_trunk_enlarges_small_pictures_unless_a_size_is_set():
+    config = derived(30, camera=True)
+    assert (config.resize_shape, config.min_image_size) == ((96, 96), 160)
+    for given in ({"max_image_size": 96}, {"resize_shape": (64, 64)}, {"vision_backbone": "compact"}):
+        assert derived(30, camera=True, **given).min_image_size is None
+
+
 def test_a_camera_gets_the_frozen_trunk_unless_a_flag_needs_torchvisions():
     config = derived(30, camera=True)
     assert config.vision_backbone.startswith("timm/") and config.foresight_weight > 0
