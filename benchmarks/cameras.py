@@ -89,6 +89,7 @@ class Row:
 
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
 _ROWS = {name: Row(name) for name in (*_MINUTES, *_RUNS)} | {
+    "default": Row("default", 300),
     "laptop": Row("laptop", 300),
     "resnet": Row("resnet", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
