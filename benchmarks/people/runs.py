@@ -85,7 +85,9 @@ def euler(steps: int) -> list[str]:
 
 
 def load(run: Path, overrides: list[str]) -> LoadedPolicy:
-    return load_policy(load_config(str(run / CHECKPOINT), overrides))
+    """With its averaged weights, if it kept any."""
+    averaged = run / f"{CHECKPOINT}_ema"
+    return load_policy(load_config(str(averaged if averaged.exists() else run / CHECKPOINT), overrides))
 
 
 def measure(

@@ -17,4 +17,6 @@ policy:
     STATE: MIN_MAX
     ENV: MIN_MAX
     ACTION: MIN_MAX
+ema:
+  type: power
 batch_size: 64
