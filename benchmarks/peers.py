@@ -61,25 +61,28 @@ def rows_of(task: str, budgets: list[float]) -> list[Row]:
     return trained + [Row(task, policy, max(budgets), is_quicker=True) for policy in _QUICKER]
 
 
-def train(row: Row, dataset: Path, root: Path) -> int:
-    """The updates made. AdaFlow's minutes cover its whole command, and a peer's only its updates."""
+def train(row: Row, dataset: Path, root: Path) -> dict[str, float]:
+    """The budget used. AdaFlow's time covers its whole command, and a peer's only its updates."""
     if row.policy == "AdaFlow":
         commands.train(REPO_ID, dataset, root / row.run / "run", f"--minutes={row.minutes:g}")
-        return commands.run_record(root / row.run / "run")["updates"]
+        return {
+            "updates": commands.run_record(root / row.run / "run")["updates"],
+            "seconds": 60 * row.minutes,
+        }
     if not (cache := root / row.task / "cache").exists():
         write_cache(REPO_ID, dataset, cache)
     flags = [f"--config_path={runs.BASELINES / row.policy.lower()}_tuned.yaml"]
-    return runs.train(root / row.run, cache, flags, seconds=60 * row.minutes)["updates"]
+    return runs.train(root / row.run, cache, flags, seconds=60 * row.minutes)
 
 
 def play(rows: list[Row], dataset: Path, args: argparse.Namespace) -> None:
     task, root = TASKS[rows[0].task], args.output_dir
     config, episodes = task.env(dataset), args.episodes or task.episodes
     for row in (row for row in rows if not (root / row.result).exists()):
-        updates = train(row, dataset, root)
+        budget = train(row, dataset, root)
         seeds = range(args.seed, args.seed + episodes)
         with task.simulators(config, episodes) as envs:
-            result = runs.measure(root / row.run, row.overrides, config, envs, seeds) | {"updates": updates}
+            result = runs.measure(root / row.run, row.overrides, config, envs, seeds) | budget
         replace_text(root / row.result, json.dumps(result))
         print(f"RESULT {row} {result}", flush=True)
 
@@ -97,7 +100,7 @@ def plot(results: dict[Row, dict[str, Any]], times: dict[Row, float]) -> Figure:
     tasks = list(dict.fromkeys(row.task for row in results))
     figure = Figure(figsize=(9, 3.2 * len(tasks)), layout="constrained")
     for task, pair in zip(tasks, figure.subplots(len(tasks), 2, squeeze=False), strict=True):
-        minutes = {row: row.minutes for row in results if not row.is_quicker}
+        minutes = {row: own["seconds"] / 60 for row, own in results.items() if not row.is_quicker}
         panels = zip(pair, (minutes, times), ("minutes of training", "milliseconds a plan"), strict=True)
         for (axes, places, label), (policy, colour) in itertools.product(panels, _COLOURS.items()):
             own = {places[row]: results[row] for row in places if (row.task, row.policy) == (task, policy)}
@@ -117,7 +120,7 @@ def table(results: dict[Row, dict[str, Any]], times: dict[Row, float]) -> list[d
         {
             "task": row.task,
             "policy": row.title,
-            "minutes": f"{row.minutes:g}",
+            "minutes": f"{own['seconds'] / 60:.1f}",
             "updates": f"{own['updates']:,}",
             "success": commands.rate(round(own["success"] * own["n_episodes"]), own["n_episodes"]),
             "episodes": str(own["n_episodes"]),

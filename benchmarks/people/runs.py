@@ -1,6 +1,7 @@
 """Training with `lerobot-train` for a measured time, and evaluating. Finished work is kept and skipped."""
 
 import json
+import shutil
 import sys
 import tempfile
 import time
@@ -15,39 +16,56 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 from lerobot_adaflow.evaluation.rollouts import evaluate
-from lerobot_adaflow.files.atomic import new_directory
+from lerobot_adaflow.files.atomic import replace_text
 
 from .datasets import REPO_ID
 
 BASELINES = Path(__file__).parents[2] / "configs" / "baselines"
-_PROBE_UPDATES = 100
+_PROBE_UPDATES, _SAVE_EVERY = 100, 5000
 CHECKPOINT = "run/checkpoints/last/pretrained_model"
 
 
 def train(
     folder: Path, cache: Path, flags: list[str], updates: int = 0, seconds: float = 0
 ) -> dict[str, Any]:
-    """Train for `updates`, or for as many as a short trial says fit in `seconds`. Returns the budget used."""
-    if not folder.exists():
-        if not updates:
-            with tempfile.TemporaryDirectory() as trial:
-                updates = round(
-                    seconds / _seconds_an_update(Path(trial, "run"), cache, flags, _PROBE_UPDATES)
-                )
-        with new_directory(folder) as scratch:
-            spent = updates * _seconds_an_update(scratch / "run", cache, flags, updates)
-            (scratch / "budget.json").write_text(json.dumps({"updates": updates, "seconds": round(spent, 1)}))
-    return json.loads((folder / "budget.json").read_text())
+    """Train for `updates`, or for as many as a short trial says fit in `seconds`. Returns the budget used.
+
+    A stopped run goes on from its last checkpoint, and all of it is charged at the speed of the rest.
+    """
+    budget, stopped = folder / "budget.json", folder / CHECKPOINT / "train_config.json"
+    if not budget.exists():
+        if stopped.exists():
+            updates = json.loads(stopped.read_text())["steps"]
+            each = _seconds_an_update(["--resume=true", f"--config_path={stopped}"]) or _trial(cache, flags)
+        else:
+            shutil.rmtree(folder / "run", ignore_errors=True)  # stopped before its first checkpoint
+            updates = updates or round(seconds / _trial(cache, flags))
+            each = _seconds_an_update(_new_run(folder / "run", cache, flags, updates))
+        replace_text(budget, json.dumps({"updates": updates, "seconds": round(updates * each, 1)}))
+    return json.loads(budget.read_text())
 
 
-def _seconds_an_update(output: Path, cache: Path, flags: list[str], updates: int) -> float:
-    """Of this process's own CPU time, which leaves out other jobs."""
+def _trial(cache: Path, flags: list[str]) -> float:
+    with tempfile.TemporaryDirectory() as scratch:
+        return _seconds_an_update(_new_run(Path(scratch, "run"), cache, flags, _PROBE_UPDATES))
+
+
+def _new_run(output: Path, cache: Path, flags: list[str], updates: int) -> list[str]:
+    return [
+        *(*flags, f"--dataset.repo_id={REPO_ID}", f"--dataset.root={cache}", f"--output_dir={output}"),
+        *(f"--steps={updates}", f"--save_freq={_SAVE_EVERY}", "--num_workers=0", "--log_freq=1000"),
+        *("--policy.device=cpu", "--policy.push_to_hub=false", "--trackio.enable=false"),
+    ]
+
+
+def _seconds_an_update(arguments: list[str]) -> float:
+    """Of this process's own CPU time, which leaves out other jobs. 0 if there were too few to time."""
     times: list[float] = []
-    sys.argv = ["lerobot-train", *flags, f"--dataset.repo_id={REPO_ID}", f"--dataset.root={cache}"]
-    sys.argv += [f"--steps={updates}", f"--output_dir={output}", "--num_workers=0", "--log_freq=1000"]
-    sys.argv += ["--policy.device=cpu", "--policy.push_to_hub=false", "--trackio.enable=false"]
+    sys.argv = ["lerobot-train", *arguments]
     with register_optimizer_step_post_hook(lambda *_: times.append(time.process_time())):
         lerobot_train.main()
+    if len(times) < 2:
+        return 0
     warm = times[min(10, len(times) - 2) :]
     return (warm[-1] - warm[0]) / (len(warm) - 1)
 

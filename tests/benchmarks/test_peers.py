@@ -1,7 +1,9 @@
 import json
 
+import pytest
 import torch
 from builders import make_config
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from benchmarks import peers
 from benchmarks.people import reflow, runs
@@ -29,3 +31,21 @@ def test_a_peer_gets_a_row_and_a_point_and_finished_work_is_kept(
     result = json.loads((tmp_path / "pusht/ACT_0.005/result.json").read_text())
     assert result["updates"] > 1 and result["n_episodes"] == 1 and (tmp_path / "results.png").is_file()
     assert capsys.readouterr().out.count("RESULT") == 1
+
+
+def test_a_stopped_run_goes_on_from_its_last_checkpoint(keypoint_dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "_SAVE_EVERY", 4)
+    flags, made = [f"--config_path={runs.BASELINES}/diffusion_tuned.yaml", "--batch_size=2"], []
+
+    def stop_at_the_sixth(*_):
+        made.append(1)
+        if len(made) == 6:
+            raise KeyboardInterrupt
+
+    with register_optimizer_step_post_hook(stop_at_the_sixth):
+        with pytest.raises(KeyboardInterrupt):
+            runs.train(tmp_path, keypoint_dataset, flags, updates=7)
+        budget = runs.train(tmp_path, keypoint_dataset, flags, updates=7)
+    assert len(made) == 6 + 3
+    assert budget["updates"] == 7
+    assert str(runs.load(tmp_path, []).policy.config.pretrained_path).endswith("_ema")
