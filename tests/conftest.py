@@ -21,14 +21,14 @@ from builders import (
     write_episodes,
 )
 from filelock import FileLock
-from forks import run_forked
+from forks import GC_THRESHOLD, run_forked
 from huggingface_hub import try_to_load_from_cache
 from hypothesis import settings
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.files.atomic import new_directory
 
-gc.set_threshold(50_000)  # torch and LeRobot hold so many objects that frequent collections are slow
+gc.set_threshold(GC_THRESHOLD)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -46,6 +46,13 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _ordinary_priority():
+    """Under root, the AV1 encoder leaves its caller at real-time priority, which starves other processes."""
+    if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_FIFO:
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 class _Said(logging.Handler):

@@ -3,17 +3,14 @@
 import re
 import shlex
 import socket
-import subprocess
-import sys
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import draccus
 import pytest
 import yaml
 from builders import PATIENT, POLICY, REPO, free_port, trained_policy
-from forks import run_forked
+from forks import Forked, run_forked
 from lerobot.remote_inference.configs import ServerConfig
 
 from lerobot_adaflow import AdaFlowPolicy
@@ -106,19 +103,16 @@ def serving(checkpoint, config):
         f"--model.repo_or_path={checkpoint}",
         f"--zenoh.listen_endpoints=[{endpoint}]",
     ]
-    with subprocess.Popen([Path(sys.executable).with_name("lerobot-policy-server"), *flags]) as server:
-        try:
-            while not is_listening(port):
-                assert server.poll() is None
-                time.sleep(0.2)
-            yield [
-                *PATIENT,
-                "--inference.type=remote",
-                f"--inference.endpoint={endpoint}",
-                "--inference.mode=rtc_guided",
-            ]
-        finally:
-            server.terminate()
+    with Forked("lerobot-policy-server", *flags) as server:
+        while not is_listening(port):
+            assert server.process.is_alive(), server.printed()
+            time.sleep(0.2)
+        yield [
+            *PATIENT,
+            "--inference.type=remote",
+            f"--inference.endpoint={endpoint}",
+            "--inference.mode=rtc_guided",
+        ]
 
 
 def test_a_served_policy_heads_for_the_goal(errands_checkpoint):

@@ -1,6 +1,5 @@
 """Resuming, two processes, FSDP's units and mixed precision."""
 
-import os
 import signal
 import sys
 
@@ -14,12 +13,11 @@ from builders import (
     free_port,
     make_batch,
     make_config,
-    run_command,
     train_flags,
     train_here,
     trained_policy,
 )
-from forks import run_forked
+from forks import Forked, run_forked
 from safetensors.torch import load_file
 
 from lerobot_adaflow import AdaFlowPolicy
@@ -96,18 +94,18 @@ def test_a_killed_run_resumes_to_the_same_weights_and_statistics(errands_dataset
 
 
 def two_processes(folder, *program):
-    loopback = ["--master_addr=127.0.0.1", "--local_addr=127.0.0.1", f"--master_port={free_port()}"]
-    run_command(
-        *("torchrun", "--nproc_per_node=2", *loopback, *program),
-        cwd=folder,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
-        timeout=300,
-    )
+    """With the variables that `torchrun` sets."""
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    group |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    group["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    first, second = (Forked(*program, env=group | {"RANK": n, "LOCAL_RANK": n}, cwd=folder) for n in "01")
+    with first, second:
+        first.finish(timeout=300)
+        second.finish(timeout=300)
 
 
 def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, tmp_path):
-    (tmp_path / "train.py").write_text(SAVE_EACH_RANK)
-    two_processes(tmp_path, "train.py", *TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11))
+    two_processes(tmp_path, SAVE_EACH_RANK, *TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11))
     first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["model.encoder.whitener.moments.count"] == 2 * 11 * 8
@@ -116,15 +114,12 @@ def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, t
 def test_two_processes_evaluate_averaged_cameras_early_without_a_hang(camera_dataset, tmp_path):
     flags = [*TINY, "--policy.vision_backbone=compact", "--ema.type=power", "--env_eval_freq=2"]
     flags += ["--env.type=pusht", "--env.episode_length=3", "--eval.n_episodes=1", "--eval.batch_size=1"]
-    two_processes(
-        tmp_path, "-m", "lerobot.scripts.lerobot_train", *flags, *train_flags(camera_dataset, "run", 3)
-    )
+    two_processes(tmp_path, "lerobot-train", *flags, *train_flags(camera_dataset, "run", 3))
     assert (tmp_path / "run/checkpoints/000003/pretrained_model_ema").is_dir()
 
 
 def test_two_processes_train_sharded_in_bf16(tmp_path):
-    (tmp_path / "train.py").write_text(SHARDED)
-    two_processes(tmp_path, "train.py")
+    two_processes(tmp_path, SHARDED)
     first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["eta"] > 0 and first["loss"].isfinite()
