@@ -26,6 +26,7 @@ from ..runs.budget import Budget
 from ..runs.folder import RunFolder
 from ..runs.preparation import Preparation
 from ..runs.stock import Flags
+from ..settings.rules import usual_runs
 from . import main
 from .flags import add_dataset_flags, add_output_flag, named_flags, positive_number
 
@@ -42,6 +43,8 @@ _DEFAULTS = {
 }
 # No rule can derive these: LeRobot asks for the optimiser before it opens the dataset.
 _ON_FEATURES = {"policy.optimizer_lr": "3e-3", "policy.optimizer_weight_decay": "0.1"}
+# One network gains nothing from a longer run than this. Four take nearly three times as long an update.
+_ENSEMBLE, _MEMBERS, _USUAL_RUNS_FOR_MEMBERS = "policy.mlp_members", 4, 3.5
 _OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
 
 
@@ -67,9 +70,11 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         cfg = _checked(stock.parse())
         preparation = Preparation(cfg)
     budget = _budget(preparation, args.minutes, time.monotonic() - began, is_new=not folder.data.exists())
+    may_be_ensemble = _may_be_ensemble(given, preparation)
     if not folder.data.exists():
         # A checkpoint has the weights, the optimiser's two moments and perhaps an average.
-        needed = preparation.nbytes(budget.views) + 4 * _CHECKPOINTS * preparation.weight_bytes
+        copies = 4 * _CHECKPOINTS * (_MEMBERS if may_be_ensemble else 1)
+        needed = preparation.nbytes(budget.views) + copies * preparation.weight_bytes
         print(require_disk(folder.root, needed, "This run", "or use another --output_dir or fewer --minutes"))
     folder.record(given, finished=False)
     set_seed(cfg.seed or 0)
@@ -88,6 +93,11 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         if "steps" not in given and (args.minutes or not _in_recipe(given, "steps")):
             deadline = began + budget.seconds - budget.closing_seconds
             rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
+            samples = rate * (deadline - time.monotonic()) * _samples_an_update(flags, cfg)
+            if may_be_ensemble and usual_runs(samples, budget.frames) >= _USUAL_RUNS_FOR_MEMBERS:
+                print(f"There is time for {_MEMBERS} networks, which act as one: --{_ENSEMBLE}={_MEMBERS}.")
+                flags[_ENSEMBLE] = str(_MEMBERS)
+                rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
             rate *= cfg.accelerator.gradient_accumulation.steps
             steps = max(1, round(rate * (deadline - time.monotonic())))
             print(f"{steps / rate / 60:.1f} minutes are left, for about {steps:,} updates.")
@@ -103,6 +113,16 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         f"\nDone in {(time.monotonic() - began) / 60:.1f} minutes. Only further training needs {folder.data}."
     )
     print(f"Run the policy with:\n  {_run_command(folder.policy, preparation, cfg)}")
+
+
+def _may_be_ensemble(given: Flags, preparation: Preparation) -> bool:
+    config = preparation.config
+    is_open = not (_ENSEMBLE in given or _in_recipe(given, _ENSEMBLE) or config.pretrained_path)
+    return is_open and config.backbone == "mlp" and not config.image_features
+
+
+def _samples_an_update(flags: Flags, cfg: TrainPipelineConfig) -> int:
+    return int(flags.get("batch_size", cfg.batch_size)) * cfg.accelerator.gradient_accumulation.steps
 
 
 def _with_defaults(flags: Flags, defaults: Flags) -> Flags:

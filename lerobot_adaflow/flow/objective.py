@@ -1,7 +1,9 @@
-"""The losses. A residual is `(a - x0) - v`, shaped (B, T, A).
+"""The losses. A residual is `(a - x0) - v`, shaped (B, T, A). An ensemble's members may lead that shape.
 
 `valid` is (B, T) and False on padding. `weights` is the same, or any weight for each step.
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,18 +18,31 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
 
 
 def velocity_loss(
-    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None, power: float = 1.0
+    residual: Tensor,
+    weights: Tensor | None = None,
+    huber_delta: float | None = None,
+    power: float = 1.0,
+    switches: Sequence[bool] = (),
 ) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
     `huber_delta`, so it aims at their median. With a `power` below 1 it grows more slowly still: it aims at
     where they gather, and a step on which they agree weighs more than one on which they scatter.
+
+    `switches` marks the joints whose errors count apart. The moment at which a gripper closes scatters, and
+    would otherwise excuse the arm just where it has to be exact.
     """
-    error = residual.float().square().mean(dim=-1)
+    error = residual.float().square()
+    if any(switches):
+        is_switch = torch.tensor(switches, device=error.device)
+        others = (error * ~is_switch).sum(dim=-1, keepdim=True) / max(1, len(switches) - sum(switches))
+        error = error.where(is_switch, others)
+    else:
+        error = error.mean(dim=-1, keepdim=True)
     if huber_delta is not None:
         error = (error + huber_delta**2) ** (power / 2) - huber_delta**power
-    return _mean_over_steps(error, weights)
+    return _mean_over_steps(error.mean(dim=-1), weights)
 
 
 def variance_loss(residual: Tensor, log_sigma: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -42,16 +57,16 @@ def fork_loss(chunk_error: Tensor, log_fork: Tensor, valid: Tensor) -> Tensor:
     A fork moves the whole chunk one way or another. Tremor and jerks, which fill sigma, average out.
     """
     shares = (valid / valid.sum(dim=1, keepdim=True).clamp(min=1e-12)).unsqueeze(2)
-    drift = (chunk_error.detach().float() * shares).sum(dim=1)
-    return 0.5 * drift.square().mean(dim=1) * torch.exp(-2 * log_fork) + log_fork
+    drift = (chunk_error.detach().float() * shares).sum(dim=-2)
+    return 0.5 * drift.square().mean(dim=-1) * torch.exp(-2 * log_fork) + log_fork
 
 
 def chunk_squared_error(residual: Tensor, valid: Tensor | None = None) -> Tensor:
     """(B,) `r^2`, summed over the chunk. A padded chunk is scaled up to its full length."""
-    return _mean_over_steps(residual.float().square().sum(dim=-1), valid) * residual.shape[1]
+    return _mean_over_steps(residual.float().square().sum(dim=-1), valid) * residual.shape[-2]
 
 
 def _mean_over_steps(values: Tensor, weights: Tensor | None) -> Tensor:
     if weights is None:
-        return values.mean(dim=1)
-    return (values * weights).sum(dim=1) / weights.sum(dim=1).clamp(min=1e-12)
+        return values.mean(dim=-1)
+    return (values * weights).sum(dim=-1) / weights.sum(dim=-1).clamp(min=1e-12)

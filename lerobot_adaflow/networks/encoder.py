@@ -44,8 +44,11 @@ class ObservationEncoder(nn.Module):
         usual = 2 * config.spatial_softmax_num_keypoints
         seen = {key: getattr(self.camera(key), "width", usual) for key in self.camera_keys}
         self._widths = [(sizes | seen)[key] for key in self.layout]
-        vector_dim = config.n_obs_steps * sum(sizes.values())
-        self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
+        self.whitens_changes = config.whiten_changes_only and config.n_obs_steps > 1
+        self.whitened_steps = config.n_obs_steps - self.whitens_changes
+        vector_dim = self.whitened_steps * sum(sizes.values())
+        whitens = config.whiten_observations and vectors
+        self.whitener = Whitener(vector_dim, by_column=self.whitens_changes) if whitens else None
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
         self.task_embedding = (
@@ -129,4 +132,8 @@ class ObservationEncoder(nn.Module):
         return [*trunks, *(camera.backbone for camera in self.cameras if camera.is_resnet)]
 
     def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
-        return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)
+        """What the whitener reads: each input's frames, or its changes from one frame to the next."""
+        parts = [history[key] for key in self.vector_keys]
+        if self.whitens_changes:
+            parts = [frames[:, 1:] - frames[:, :-1] for frames in parts]
+        return torch.cat([part.flatten(1) for part in parts], dim=1)

@@ -28,6 +28,7 @@ _RANGES = {
     "rtc_training_max_delay": (0, math.inf),
     "mlp_dim": (1, math.inf),
     "mlp_blocks": (1, math.inf),
+    "mlp_members": (1, math.inf),
     "dropout": (0, 0.99),
     "kernel_size": (1, math.inf),
     "n_groups": (1, math.inf),

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 from lerobot.configs import NormalizationMode
+from lerobot.utils.constants import ACTION
 
 from .facts import Facts, Run
 from .given import Settings
@@ -47,6 +48,10 @@ def for_data(facts: Facts, asked: Settings) -> Settings:
     so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if runs_half else 4))
     if facts.inputs:
         so_far = so_far.fill(**_for_scarce_data(facts, so_far))
+    if not facts.cameras:
+        # A rotation's numbers lie on a curved surface, and whitening would magnify any step off it.
+        sees_rotations = any(key != ACTION for key in so_far.rotations or {})
+        so_far = so_far.fill(whiten_changes_only=sees_rotations, switch_joints=list(facts.switches))
     if asked.backbone == "mlp":
         # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
         width = 64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256)
@@ -98,8 +103,12 @@ def _for_scarce_data(facts: Facts, so_far: Settings) -> dict[str, Any]:
     }
 
 
+def usual_runs(samples: float, frames: int) -> float:
+    """A run's length, where 1 has both the tuned run's samples and its passes over the data."""
+    return samples / max(_TUNED.batch_size * _TUNED.updates, TUNED_PASSES * frames)
+
+
 def _for_long_run(run: Run, frames: int, so_far: Settings) -> dict[str, float]:
-    """From twice to eight times the tuned run's samples and passes, more and more is learned by heart."""
-    usual = max(_TUNED.batch_size * _TUNED.updates, TUNED_PASSES * frames)
-    times = min(max(run.batch_size * run.updates / usual, 2), 8)
+    """From twice to eight times a usual run, more and more is learned by heart."""
+    times = min(max(usual_runs(run.batch_size * run.updates, frames), 2), 8)
     return toward(so_far, {"dropout": _MOST_DROPOUT}, math.log(times / 2, 4))

@@ -9,6 +9,7 @@ from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.objective import fork_loss
 from ..flow.solver import per_row
 from ..networks import FlowModel
+from ..networks.ensemble import each_velocity
 
 # A velocity that points at a predicted chunk has that chunk's error over 1 - t, which has no bound.
 _LATEST_CHUNK_TIME = 0.95
@@ -27,18 +28,20 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     t = _draw_times(chunk, config.one_step_share) * latest_time(model)
     x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
 
-    velocity, features = model.backbone(x_t, t, cond)
+    velocities, features = each_velocity(model.backbone, x_t, t, cond)
     log_spreads = model.variance_head(features)
-    residual = target - velocity.float()
-    chunk_error = residual * per_row(1 - t, residual)
+    residuals = target - velocities.float()
+    chunk_errors = residuals * per_row(1 - t, target)
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
-    error = chunk_error if predicts_chunk else residual
-    fit = velocity_loss(error, valid * step_weights, config.huber_delta, config.huber_power)
-    spread = variance_loss(residual, log_spreads[:, 0], valid)
+    errors = chunk_errors if predicts_chunk else residuals
+    huber = (config.huber_delta, config.huber_power, config.switch_columns)
+    fit = velocity_loss(errors, valid * step_weights, *huber)
+    # The head learns a member's error. Their mean's is smaller on the training data, and would hide forks.
+    spread = variance_loss(residuals, log_spreads[:, 0], valid)
     if model.sees_forks:
-        spread = spread + fork_loss(chunk_error, log_spreads[:, 1], valid)
-    return Losses(fit, spread, log_spreads[:, 0].exp())
+        spread = spread + fork_loss(chunk_errors, log_spreads[:, 1], valid)
+    return Losses(fit.mean(dim=0), spread.mean(dim=0), log_spreads[:, 0].exp())
 
 
 def latest_time(model: FlowModel) -> float:

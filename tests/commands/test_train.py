@@ -174,6 +174,25 @@ def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
     assert clock.calls > 2 and clock.now == pytest.approx(180, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("minutes", "flags", "members"), [(5, [], 1), (15, [], 4), (15, ["--policy.mlp_members=1"], 1)]
+)
+def test_spare_time_goes_to_an_ensemble(keypoint_dataset, tmp_path, monkeypatch, minutes, flags, members):
+    def rate(flags, _):
+        return 48 / int(flags.get("policy.mlp_members", 1))
+
+    def train_briefly(folder, flags, *_):
+        planned.append(int(flags["steps"]))
+        train_to_the_end(folder, flags | {"steps": "2"}, None, 0)
+
+    planned, train_to_the_end = [], stock.train_to_the_end
+    monkeypatch.setattr(stock, "updates_a_second", rate)
+    monkeypatch.setattr(stock, "train_to_the_end", train_briefly)
+    main(command(keypoint_dataset, tmp_path / "run", f"--minutes={minutes}", *flags))
+    assert load(tmp_path / "run" / POLICY).policy.config.mlp_members == members
+    assert 0 < planned[0] < 48 * 60 * minutes / members
+
+
 def test_the_first_motion_of_each_episode_gets_more_views_and_no_frame_is_left_out():
     episode, is_paused = np.repeat([3, 7], 50), np.zeros(100, bool)
     is_paused[50:60] = True  # an idle start

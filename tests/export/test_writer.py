@@ -121,6 +121,16 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     assert "10 Hz" in said.warnings[0] and "'y' is 90, and was 0 to 2" in said.warnings[1]
 
 
+def test_an_ensemble_that_sees_whitened_changes(tmp_path):
+    policy = train(AdaFlowPolicy(make_config((STATE,), mlp_members=3, whiten_changes_only=True)), steps=20)
+    stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
+    for part in (policy, *make_adaflow_pre_post_processors(policy.config, stats)):
+        part.save_pretrained(tmp_path / "policy")
+    main(["export", f"--policy.path={tmp_path}/policy", f"--output_dir={tmp_path}/export"])
+    frames = [{STATE: state} for state in np.random.default_rng(0).random((9, 2))]
+    assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)
+
+
 def test_the_example_pushes_the_block_without_torch(shipped_export):
     output = run_command(
         "python", "-c", WITHOUT_TORCH, REPO / "examples" / "run_export.py", shipped_export, 8

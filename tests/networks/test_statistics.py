@@ -1,8 +1,9 @@
 import torch
-from builders import STATE
+from builders import STATE, make_config
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lerobot_adaflow.networks.encoder import ObservationEncoder
 from lerobot_adaflow.networks.statistics import (
     FIT_SAMPLES,
     FittedFrame,
@@ -35,6 +36,16 @@ def test_whitening_lifts_a_velocity_and_ignores_a_still_joint():
     frozen = whitener.transform.clone()
     whitener.fit(10 * rows, noise_std=0)
     assert torch.equal(whitener.transform, frozen)
+
+
+def test_whitened_changes_have_unit_spread_wherever_the_robot_is():
+    encoder = ObservationEncoder(make_config((STATE,), whiten_changes_only=True), download_weights=False)
+    position, change = torch.randn(FIT_SAMPLES, 1, 2), torch.randn(FIT_SAMPLES, 1, 1)
+    frames = torch.cat([position, position + change * torch.tensor([0.1, 0.5])], dim=1)
+    encoder.fit({STATE: frames}, noise_std=0)
+    for elsewhere in (0, 1):
+        whitened = encoder({STATE: frames + elsewhere})[:, 4:].sinh()
+        torch.testing.assert_close(whitened, change[:, 0].expand(-1, 2), atol=0.15, rtol=0)
 
 
 def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():

@@ -71,6 +71,17 @@ def test_a_fitted_anchor_follows_a_joint_that_outgrows_its_range(tmp_path):
     assert before[3] == 0 and after[3] == pytest.approx(1, abs=0.15)
 
 
+def test_an_ensemble_that_sees_whitened_changes_gains_a_task_and_a_joint_and_loses_nothing(tmp_path):
+    flags = ["--policy.type=adaflow", "--policy.mlp_members=2", "--policy.whiten_changes_only=true"]
+    parked = train(write_episodes(tmp_path / "parked", PARKED), *flags, steps=100)
+    more = write_episodes(tmp_path / "more", [arm_episode(n, task=f"Task {n % 2}.") for n in range(4)])
+    errors = []
+    for loaded in (load(parked), opened(parked, more)):
+        torch.manual_seed(0)
+        errors.append(np.delete(joint_errors(loaded, PARKED), 3))
+    np.testing.assert_allclose(*errors, atol=1e-3)
+
+
 def test_new_tasks_are_learned_and_old_ones_kept(base, tmp_path):
     squeezed = with_grip(30, "Squeeze it.")
     two = train(write_episodes(tmp_path / "two", squeezed + PARKED), f"--policy.path={base}")
