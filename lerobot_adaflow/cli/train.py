@@ -43,7 +43,7 @@ _DEFAULTS = {
 }
 # No rule can derive these: LeRobot asks for the optimiser before it opens the dataset.
 _ON_FEATURES = {"policy.optimizer_lr": "3e-3", "policy.optimizer_weight_decay": "0.1"}
-# One network gains nothing from a longer run than this. Four take nearly three times as long an update.
+# One network gains little from a longer run than this. Four take nearly three times as long an update.
 _ENSEMBLE, _MEMBERS, _USUAL_RUNS_FOR_MEMBERS = "policy.mlp_members", 4, 3.5
 _OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
 
