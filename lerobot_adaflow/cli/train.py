@@ -138,9 +138,11 @@ def _with_defaults(flags: Flags, defaults: Flags) -> Flags:
 def _in_recipe(flags: Flags, name: str) -> bool:
     path = Path(flags.get("config_path", ""))
     try:
-        section: Any = yaml.safe_load(path.read_bytes()) if path.is_file() else None
+        section: Any = yaml.safe_load(path.read_bytes()) if path.is_file() else {}
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML. Correct it, with spaces and no tabs: {error}") from error
+    if not isinstance(section, dict):
+        raise ValueError(f"{path} holds no settings. Write lines like `steps: 6000`, or drop --config_path.")
     for part in name.split("."):
         section = section.get(part) if isinstance(section, dict) else None
     return section is not None

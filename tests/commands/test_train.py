@@ -143,6 +143,17 @@ def test_features_are_not_reused_for_other_data_or_other_weights(small, seeing_r
         train_here(*train_flags(seeing_run / "data", tmp_path / "other"), *other)
 
 
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [("", "holds no settings"), ("steps=10", "holds no settings"), ("policy:\n\ttype: x", "not valid YAML")],
+)
+def test_a_recipe_that_cannot_be_read_is_named(tmp_path, text, complaint):
+    (recipe := tmp_path / "recipe.yaml").write_text(text)
+    with pytest.raises(SystemExit, match=f"recipe.yaml.* {complaint}"):
+        main(command(tmp_path / "dataset", tmp_path / "run", f"--config_path={recipe}"))
+    assert not (tmp_path / "run").exists()
+
+
 def test_too_little_time_or_disk_is_reported_before_any_work(small, tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match=r"does not fit in 0.01 minutes.*--minutes=\d"):
         main(command(small, tmp_path / "run", "--minutes=0.01"))
