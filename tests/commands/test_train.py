@@ -147,10 +147,10 @@ def test_features_are_not_reused_for_other_data_or_other_weights(small, seeing_r
     ("text", "complaint"),
     [("", "holds no settings"), ("steps=10", "holds no settings"), ("policy:\n\ttype: x", "not valid YAML")],
 )
-def test_a_recipe_that_cannot_be_read_is_named(tmp_path, text, complaint):
+def test_a_recipe_that_cannot_be_read_is_named(small, tmp_path, text, complaint):
     (recipe := tmp_path / "recipe.yaml").write_text(text)
     with pytest.raises(SystemExit, match=f"recipe.yaml.* {complaint}"):
-        main(command(tmp_path / "dataset", tmp_path / "run", f"--config_path={recipe}"))
+        main(command(small, tmp_path / "run", f"--config_path={recipe}"))
     assert not (tmp_path / "run").exists()
 
 
