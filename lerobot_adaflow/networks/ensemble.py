@@ -1,39 +1,36 @@
-"""Several MLPs that act as one backbone."""
+"""Layers that hold the weights of several networks, one below another, and run them all in one call.
 
-from typing import cast
+Members that fit the same demonstrations err in different ways off them, so their mean errs less. A plan's
+products are so small that calling them costs more than computing them.
+"""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .mlp import Backbone
+
+def linear(members: int, inputs: int, outputs: int) -> nn.Linear:
+    return _MemberLinear(members, inputs, outputs) if members > 1 else nn.Linear(inputs, outputs)
 
 
-class Ensemble(nn.Module):
-    """Members that fit the same demonstrations err in different ways off them, so their mean errs less."""
-
-    def __init__(self, members: list[Backbone]) -> None:
-        super().__init__()
-        self.members = nn.ModuleList(members)
-        self.feature_dim = sum(member.feature_dim for member in members)
-        self.variance_head_dim = members[0].variance_head_dim
-        self.predicts_chunk = members[0].predicts_chunk
-
-    def cond_layers(self) -> list[tuple[nn.Linear, int]]:
-        return [layer for member in self.members for layer in cast(Backbone, member).cond_layers()]
-
-    def each(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
-        """The (members, B, T, A) velocities, and all members' last hidden layers side by side."""
-        velocities, features = zip(*(member(x_t, t, cond) for member in self.members), strict=True)
-        return torch.stack(velocities), torch.cat(features, dim=1)
-
-    def forward(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
-        velocities, features = self.each(x_t, t, cond)
-        return velocities.mean(dim=0), features
+def layer_norm(members: int, dim: int) -> nn.LayerNorm:
+    return _MemberNorm(members, dim) if members > 1 else nn.LayerNorm(dim)
 
 
-def each_velocity(backbone: nn.Module, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
-    """`Ensemble.each` for any backbone. Members that were trained on their mean would make one network."""
-    if isinstance(backbone, Ensemble):
-        return backbone.each(x_t, t, cond)
-    velocity, features = backbone(x_t, t, cond)
-    return velocity.unsqueeze(0), features
+class _MemberLinear(nn.Linear):
+    def __init__(self, members: int, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, members * outputs)
+        self.members = members
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(members, B, inputs), or (B, inputs) for them all -> (members, B, outputs)."""
+        weight = self.weight.view(self.members, -1, self.in_features)
+        return torch.baddbmm(self.bias.view(self.members, 1, -1), x.expand(self.members, -1, -1), weight.mT)
+
+
+class _MemberNorm(nn.LayerNorm):
+    def __init__(self, members: int, dim: int) -> None:
+        super().__init__([members, 1, dim])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.bias, F.layer_norm(x, self.normalized_shape[-1:]), self.weight)

@@ -15,7 +15,6 @@ from ..flow.steps import ForkRule, StepRule, VarianceRule
 from . import mlp, unet
 from .blocks import run_tuned
 from .encoder import TASK, ObservationEncoder
-from .ensemble import Ensemble
 from .statistics import MotionSize, RunningMoments, make_action_frame
 from .variance_head import VarianceHead
 
@@ -40,7 +39,11 @@ class FlowModel(nn.Module):
         self.encoder = ObservationEncoder(config, download_weights)
         cond_dim = self.encoder.output_dim
         self.action_frame = make_action_frame(config, self.damps_tremor)
-        self.backbone = self._make_backbone(chunk_dim, cond_dim)
+        self.backbone = (
+            unet.Backbone(config, cond_dim)
+            if config.backbone == "unet"
+            else self.mlp_class()(config, chunk_dim, cond_dim)
+        )
         self.variance_head = VarianceHead(
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
@@ -57,13 +60,6 @@ class FlowModel(nn.Module):
         self.requires_grad_(config.training_stage != "variance")
         self.variance_head.requires_grad_(config.training_stage != "velocity")
         self.train()
-
-    def _make_backbone(self, chunk_dim: int, cond_dim: int) -> unet.Backbone | mlp.Backbone | Ensemble:
-        config = self.config
-        if config.backbone == "unet":
-            return unet.Backbone(config, cond_dim)
-        members = [self.mlp_class()(config, chunk_dim, cond_dim) for _ in range(config.mlp_members)]
-        return Ensemble(members) if len(members) > 1 else members[0]
 
     def mlp_class(self) -> type[mlp.Backbone]:
         return mlp.Backbone
@@ -126,6 +122,8 @@ class FlowModel(nn.Module):
     def field_with_forks(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """The velocity, and (B, 2) sigma and fork size, as a share of a typical chunk's motion."""
         velocity, features = run_tuned(self.backbone, x_t, t, cond)
+        if velocity.ndim > x_t.ndim:  # an ensemble's
+            velocity = velocity.mean(dim=0)
         spreads = self.variance_head(features).exp()
         if self.motion_size is not None:
             spreads = torch.cat([spreads[:, :1], spreads[:, 1:] / self.motion_size()], dim=1)

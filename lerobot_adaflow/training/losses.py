@@ -9,7 +9,6 @@ from ..flow import interpolate, variance_loss, velocity_loss
 from ..flow.objective import fork_loss
 from ..flow.solver import per_row
 from ..networks import FlowModel
-from ..networks.ensemble import each_velocity
 
 # A velocity that points at a predicted chunk has that chunk's error over 1 - t, which has no bound.
 _LATEST_CHUNK_TIME = 0.95
@@ -28,9 +27,10 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     t = _draw_times(chunk, config.one_step_share) * latest_time(model)
     x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
 
-    velocities, features = each_velocity(model.backbone, x_t, t, cond)
+    velocities, features = model.backbone(x_t, t, cond)
     log_spreads = model.variance_head(features)
-    residuals = target - velocities.float()
+    # One for each member. Members that were trained on their mean would make one network.
+    residuals = target - velocities.float().reshape(-1, *target.shape)
     chunk_errors = residuals * per_row(1 - t, target)
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
