@@ -50,7 +50,7 @@ def for_data(facts: Facts, asked: Settings) -> Settings:
         so_far = so_far.fill(**_for_scarce_data(facts, so_far))
     if not facts.cameras:
         # A rotation's numbers lie on a curved surface, and whitening would magnify any step off it.
-        # An object's does not count: an arm that reports joints does worse without them whitened.
+        # An object's rotation does not count: an arm that reports joints needs its history whitened.
         reports_a_pose = bool((so_far.rotations or {}).get(OBS_STATE))
         so_far = so_far.fill(whiten_changes_only=reports_a_pose, switch_joints=list(facts.switches))
     if asked.backbone == "mlp":
