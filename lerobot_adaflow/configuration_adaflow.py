@@ -136,8 +136,6 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     min_image_size: int | None = open_field(None)
     neighbour_mixing: float = open_field(0.0)
     mlp_members: int = open_field(1)
-    switch_joints: list[int] = open_field([])
-    whiten_changes_only: bool = open_field(False)
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True
@@ -180,8 +178,6 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
         feature_checks.check_policy_features(self)
         vectors = {key: f for key, f in self.input_features.items() if key not in self.image_features}
         check_rotations(self.rotations, vectors | self.output_features)
-        if not set(self.switch_joints) <= set(joints := range(self.action_feature.shape[0])):
-            raise ValueError(f"switch_joints takes numbers from 0 to {joints[-1]}, got {self.switch_joints}.")
         if self.scene_shift and self.image_features:
             raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
         state, action = self.vector_features.get(OBS_STATE), self.network_action
@@ -203,12 +199,6 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
         )
         columns = source_columns((self.rotations or {}).get(ACTION), len(names))
         return [not excluded[column] for column in columns]
-
-    @property
-    def switch_columns(self) -> list[bool]:
-        """For each of the network's action columns, whether it is one of `switch_joints`."""
-        columns = source_columns((self.rotations or {}).get(ACTION), self.action_feature.shape[0])
-        return [column in self.switch_joints for column in columns]
 
     @property
     def network_action(self) -> PolicyFeature:

@@ -31,9 +31,6 @@ class Recording:
         values = self.columns[key]
         return np.diff(values, axis=0, prepend=values[:1]) * (np.diff(self.episode, prepend=-1) == 0)[:, None]
 
-    def two_valued(self, key: str) -> tuple[int, ...]:
-        return tuple(joint for joint, values in enumerate(self.columns[key].T) if len(np.unique(values)) == 2)
-
     def windows(self, rows: np.ndarray, deltas: list[int]) -> np.ndarray:
         """The rows at these offsets from each of `rows`, held at the ends of its episode."""
         first, end = (np.searchsorted(self.episode, self.episode[rows], side) for side in ("left", "right"))

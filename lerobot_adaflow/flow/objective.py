@@ -3,8 +3,6 @@
 `valid` is (B, T) and False on padding. `weights` is the same, or any weight for each step.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -18,31 +16,18 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
 
 
 def velocity_loss(
-    residual: Tensor,
-    weights: Tensor | None = None,
-    huber_delta: float | None = None,
-    power: float = 1.0,
-    switches: Sequence[bool] = (),
+    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None, power: float = 1.0
 ) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
     `huber_delta`, so it aims at their median. With a `power` below 1 it grows more slowly still: it aims at
     where they gather, and a step on which they agree weighs more than one on which they scatter.
-
-    `switches` marks the joints whose errors count apart. The moment at which a gripper closes scatters, and
-    would otherwise excuse the arm just where it has to be exact.
     """
-    error = residual.float().square()
-    if any(switches):
-        is_switch = torch.tensor(switches, device=error.device)
-        others = (error * ~is_switch).sum(dim=-1, keepdim=True) / max(1, len(switches) - sum(switches))
-        error = error.where(is_switch, others)
-    else:
-        error = error.mean(dim=-1, keepdim=True)
+    error = residual.float().square().mean(dim=-1)
     if huber_delta is not None:
         error = (error + huber_delta**2) ** (power / 2) - huber_delta**power
-    return _mean_over_steps(error.mean(dim=-1), weights)
+    return _mean_over_steps(error, weights)
 
 
 def variance_loss(residual: Tensor, log_sigma: Tensor, valid: Tensor | None = None) -> Tensor:

@@ -2,7 +2,7 @@
 
 Format 2 adds the fork size to the variance head, and its MLP always predicts the clean chunk. Format 3
 records which settings were derived, and adds limits on commands, rotations, dropped history, fitted
-anchors, enlarged pictures, mixed neighbours, ensembles, whitened changes, and the loss's power and switches.
+anchors, enlarged pictures, mixed neighbours, ensembles, and the loss's power.
 """
 
 import logging
@@ -30,8 +30,6 @@ _AS_IT_WAS: dict[int, dict[str, Any]] = {
         "min_image_size": None,
         "neighbour_mixing": 0.0,
         "mlp_members": 1,
-        "switch_joints": [],
-        "whiten_changes_only": False,
     },
 }
 # What every format took from the dataset.

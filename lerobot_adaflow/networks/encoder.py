@@ -11,6 +11,7 @@ from lerobot.configs import FeatureType
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor, nn
 
+from ..checks.rotations import form_columns
 from .cameras import make_camera_encoder
 from .foresight import Foresight
 from .pretrained import PretrainedEncoder
@@ -25,6 +26,8 @@ TASK_DIM = 32
 
 class ObservationEncoder(nn.Module):
     """Each frame as LeRobot's diffusion policy lays it out, then the whitened history and the task."""
+
+    is_rotation: Tensor
 
     def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
         super().__init__()
@@ -44,11 +47,10 @@ class ObservationEncoder(nn.Module):
         usual = 2 * config.spatial_softmax_num_keypoints
         seen = {key: getattr(self.camera(key), "width", usual) for key in self.camera_keys}
         self._widths = [(sizes | seen)[key] for key in self.layout]
-        self.whitens_changes = config.whiten_changes_only and config.n_obs_steps > 1
-        self.whitened_steps = config.n_obs_steps - self.whitens_changes
-        vector_dim = self.whitened_steps * sum(sizes.values())
-        whitens = config.whiten_observations and vectors
-        self.whitener = Whitener(vector_dim, by_column=self.whitens_changes) if whitens else None
+        vector_dim = config.n_obs_steps * sum(sizes.values())
+        self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
+        self._vector_widths = list(sizes.values())
+        self.register_buffer("is_rotation", _rotation_mask(config, sizes), persistent=False)
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
         self.task_embedding = (
@@ -132,8 +134,19 @@ class ObservationEncoder(nn.Module):
         return [*trunks, *(camera.backbone for camera in self.cameras if camera.is_resnet)]
 
     def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
-        """What the whitener reads: each input's frames, or its changes from one frame to the next."""
-        parts = [history[key] for key in self.vector_keys]
-        if self.whitens_changes:
-            parts = [frames[:, 1:] - frames[:, :-1] for frames in parts]
-        return torch.cat([part.flatten(1) for part in parts], dim=1)
+        """What the whitener reads: each input's frames, with its rotations relative to the latest.
+
+        A rotation's numbers lie on a curved surface, and whitening would magnify any step off it.
+        """
+        parts = [history[key].flatten(2) for key in self.vector_keys]
+        pairs = zip(parts, self.is_rotation.split(self._vector_widths), strict=True)
+        return torch.cat([(frames - frames[:, -1:] * mask).flatten(1) for frames, mask in pairs], dim=1)
+
+
+def _rotation_mask(config: AdaFlowConfig, sizes: dict[str, int]) -> Tensor:
+    """For each low-dimensional column of a frame, whether it is part of a rotation."""
+    mask: list[bool] = []
+    for key, size in sizes.items():
+        places = form_columns((config.rotations or {}).get(key, []), config.input_features[key].shape[0])
+        mask += [any(column in place for place in places) for column in range(size)]
+    return torch.tensor(mask, dtype=torch.bool)

@@ -86,9 +86,8 @@ class Whitener(Float32Buffers):
 
     transform: Tensor
 
-    def __init__(self, dim: int, by_column: bool = False) -> None:
+    def __init__(self, dim: int) -> None:
         super().__init__()
-        self.by_column = by_column
         self.moments = RunningMoments(dim)
         self.register_buffer("transform", torch.zeros(dim, dim))
 
@@ -96,8 +95,7 @@ class Whitener(Float32Buffers):
         if self.moments.is_frozen:
             return
         self.moments.update(rows)
-        covariance = self.moments.covariance.cpu().double()
-        variances, axes = torch.linalg.eigh(covariance.diag().diag() if self.by_column else covariance)
+        variances, axes = torch.linalg.eigh(self.moments.covariance.cpu().double())
         variances = variances.clamp(min=0)
         # 1 / std where the data moves, falling to 0 where it doesn't: a still joint is not amplified.
         gains = variances.sqrt() / (variances + _VARIANCE_FLOOR + noise_std**2)

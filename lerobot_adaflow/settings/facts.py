@@ -22,7 +22,6 @@ class Facts:
     cameras: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # channels, height and width
     tasks: Mapping[str, int] = field(default_factory=dict)  # how many episodes show each
     rotations: Mapping[str, list[list[int]]] = field(default_factory=dict)
-    switches: tuple[int, ...] = ()  # the action's joints that take only two values
     state_has_other_joints: bool = False  # than the action, by their names
     depth_unit: str | None = None
     is_cache: bool = False

@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 from lerobot.configs import NormalizationMode
-from lerobot.utils.constants import OBS_STATE
 
 from .facts import Facts, Run
 from .given import Settings
@@ -48,11 +47,6 @@ def for_data(facts: Facts, asked: Settings) -> Settings:
     so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if runs_half else 4))
     if facts.inputs:
         so_far = so_far.fill(**_for_scarce_data(facts, so_far))
-    if not facts.cameras:
-        # A rotation's numbers lie on a curved surface, and whitening would magnify any step off it.
-        # An object's rotation does not count: an arm that reports joints needs its history whitened.
-        reports_a_pose = bool((so_far.rotations or {}).get(OBS_STATE))
-        so_far = so_far.fill(whiten_changes_only=reports_a_pose, switch_joints=list(facts.switches))
     if asked.backbone == "mlp":
         # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
         width = 64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256)

@@ -95,7 +95,6 @@ class TrainingData:
             cameras={key: tuple(feature.shape) for key, feature in config.image_features.items()},
             tasks=self.tasks(recording),
             rotations=rotations,
-            switches=recording.two_valued(ACTION) if recording else (),
             state_has_other_joints=bool(config.action_names)
             and state_names not in (None, config.action_names),
             depth_unit=self.depth_unit if self.depth_cameras(config) else None,

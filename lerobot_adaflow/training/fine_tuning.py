@@ -208,7 +208,7 @@ def _refit_joints(
         columns[encoder.columns(key)] = masks[key].cpu().repeat(config.n_obs_steps)
     columns = columns.to(device)
     if encoder.whitener is not None:
-        changed = torch.cat([masks[key].repeat(encoder.whitened_steps) for key in encoder.vector_keys])
+        changed = torch.cat([masks[key].repeat(config.n_obs_steps) for key in encoder.vector_keys])
         columns = torch.cat([columns, changed])
         if changed.any():
             _refit_whitening(
@@ -228,7 +228,7 @@ def _refit_joints(
 
 
 def _refit_whitening(whitener: Whitener, rows: Tensor, changed: Tensor, noise_std: float) -> None:
-    own = Whitener(int(changed.sum()), whitener.by_column).to(rows.device)
+    own = Whitener(int(changed.sum())).to(rows.device)
     own.fit(rows[:, changed], noise_std)
     whitener.transform[changed[:, None] | changed] = 0
     whitener.transform[changed[:, None] & changed] = own.transform.flatten()

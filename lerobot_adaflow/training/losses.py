@@ -35,8 +35,7 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
     errors = chunk_errors if predicts_chunk else residuals
-    huber = (config.huber_delta, config.huber_power, config.switch_columns)
-    fit = velocity_loss(errors, valid * step_weights, *huber)
+    fit = velocity_loss(errors, valid * step_weights, config.huber_delta, config.huber_power)
     # The head learns a member's error. Their mean's is smaller on the training data, and would hide forks.
     spread = variance_loss(residuals, log_spreads[:, 0], valid)
     if model.sees_forks:

@@ -121,8 +121,8 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     assert "10 Hz" in said.warnings[0] and "'y' is 90, and was 0 to 2" in said.warnings[1]
 
 
-def test_an_ensemble_that_sees_whitened_changes(tmp_path):
-    policy = train(AdaFlowPolicy(make_config((STATE,), mlp_members=3, whiten_changes_only=True)), steps=20)
+def test_an_ensemble(tmp_path):
+    policy = train(AdaFlowPolicy(make_config((STATE,), mlp_members=3)), steps=20)
     stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
     for part in (policy, *make_adaflow_pre_post_processors(policy.config, stats)):
         part.save_pretrained(tmp_path / "policy")

@@ -43,21 +43,3 @@ def test_padding_changes_neither_loss(real_steps, junk, delta):
     torch.testing.assert_close(velocity_loss(padded, valid, delta), velocity_loss(whole, None, delta))
     log_sigma = torch.tensor([0.3])
     torch.testing.assert_close(variance_loss(padded, log_sigma, valid), variance_loss(whole, log_sigma))
-
-
-def test_a_switch_that_scatters_does_not_excuse_the_other_joints():
-    def pull_on_the_arm(gripper_error, switches):
-        residual = torch.tensor([[[0.1, 0.1, gripper_error]]], requires_grad=True)
-        velocity_loss(residual, None, 0.05, 0.5, switches).backward()
-        return residual.grad[0, 0, 0].item()
-
-    alone = 0.5 * 0.1 * (0.1**2 + 0.05**2) ** -0.75 / 3
-    for gripper_error in (0.0, 2.0):
-        assert pull_on_the_arm(gripper_error, [False, False, True]) == pytest.approx(alone)
-    assert pull_on_the_arm(2.0, [False] * 3) < alone / 20
-
-
-@given(switches=st.lists(st.booleans(), min_size=1, max_size=5))
-def test_switches_change_nothing_in_squared_error(switches):
-    residual = torch.randn(3, 4, len(switches))
-    torch.testing.assert_close(velocity_loss(residual, switches=switches), residual.square().mean(dim=(1, 2)))

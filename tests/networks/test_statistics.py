@@ -1,5 +1,5 @@
 import torch
-from builders import STATE, make_config
+from builders import ENV, STATE, make_config
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,14 +38,21 @@ def test_whitening_lifts_a_velocity_and_ignores_a_still_joint():
     assert torch.equal(whitener.transform, frozen)
 
 
-def test_whitened_changes_have_unit_spread_wherever_the_robot_is():
-    encoder = ObservationEncoder(make_config((STATE,), whiten_changes_only=True), download_weights=False)
-    position, change = torch.randn(FIT_SAMPLES, 1, 2), torch.randn(FIT_SAMPLES, 1, 1)
-    frames = torch.cat([position, position + change * torch.tensor([0.1, 0.5])], dim=1)
-    encoder.fit({STATE: frames}, noise_std=0)
-    for elsewhere in (0, 1):
-        whitened = encoder({STATE: frames + elsewhere})[:, 4:].sinh()
-        torch.testing.assert_close(whitened, change[:, 0].expand(-1, 2), atol=0.15, rtol=0)
+def test_whitening_lifts_how_a_rotation_turns_and_ignores_where_it_points():
+    encoder = ObservationEncoder(make_config(rotations={ENV: [[1]]}), download_weights=False)
+    is_rotation = torch.tensor([0.0, 1, 0, 1])  # the angle's sine goes after the last column
+    history = {STATE: torch.randn(FIT_SAMPLES, 2, 2), ENV: torch.randn(FIT_SAMPLES, 2, 4)}
+    turn = torch.randn(FIT_SAMPLES, 2)
+    history[ENV][:, 0, 1::2] = history[ENV][:, 1, 1::2] + 0.05 * turn
+    encoder.fit(history, noise_std=0)
+
+    def whitened(shift):
+        return encoder(history | {ENV: history[ENV] + shift})[:, -8:].sinh().view(-1, 2, 4)
+
+    torch.testing.assert_close(whitened(0)[:, 0, 1::2], turn, atol=0.25, rtol=0)
+    torch.testing.assert_close(whitened(is_rotation), whitened(0), atol=1e-3, rtol=0)
+    moved = (whitened(1 - is_rotation) - whitened(0))[..., ::2]
+    torch.testing.assert_close(moved, torch.ones_like(moved), atol=0.1, rtol=0)
 
 
 def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():

@@ -74,14 +74,6 @@ def test_dropout_rises_with_many_passes_over_data_with_no_camera():
     assert derived(30, 2_000_000, run=runs[2]).dropout == derived(30, camera=True, run=runs[2]).dropout == 0.1
 
 
-def test_only_changes_are_whitened_where_the_robots_own_state_holds_a_rotation():
-    own = {"observation.state": [[0, 1, 2, 3]]}
-    assert derived(20, rotations=own).whiten_changes_only
-    assert not derived(20, rotations=own, camera=True).whiten_changes_only
-    for others in ([], ["action"], ["observation.environment_state"]):
-        assert not derived(20, rotations={key: [[0, 1, 2, 3]] for key in others}).whiten_changes_only
-
-
 def test_asking_for_absolute_actions_turns_the_fitted_anchor_off():
     assert derived(30).use_fitted_anchor and not derived(30, use_relative_actions=False).use_fitted_anchor
 

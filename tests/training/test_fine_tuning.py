@@ -71,8 +71,8 @@ def test_a_fitted_anchor_follows_a_joint_that_outgrows_its_range(tmp_path):
     assert before[3] == 0 and after[3] == pytest.approx(1, abs=0.15)
 
 
-def test_an_ensemble_that_sees_whitened_changes_gains_a_task_and_a_joint_and_loses_nothing(tmp_path):
-    flags = ["--policy.type=adaflow", "--policy.mlp_members=2", "--policy.whiten_changes_only=true"]
+def test_an_ensemble_gains_a_task_and_a_joint_and_loses_nothing(tmp_path):
+    flags = ["--policy.type=adaflow", "--policy.mlp_members=2"]
     parked = train(write_episodes(tmp_path / "parked", PARKED), *flags, steps=100)
     more = write_episodes(tmp_path / "more", [arm_episode(n, task=f"Task {n % 2}.") for n in range(4)])
     errors = []

@@ -6,15 +6,10 @@ from builders import (
     ENV,
     IMAGE,
     STATE,
-    arm_episode,
-    load,
     make_batch,
     make_config,
     train,
-    train_flags,
-    train_here,
     trained_policy,
-    write_episodes,
 )
 from lerobot.configs import FeatureType, PolicyFeature
 
@@ -149,16 +144,3 @@ def test_a_chunk_wider_than_the_mlp_sheds_its_noise_on_every_step():
     batch = make_batch(policy.config, 16) | {"action": torch.full((16, 40, 2), 0.5)}
     actions = train(policy, 150, lambda: batch).predict_action_chunk(batch)
     assert (actions - 0.5).abs().max() < 0.15
-
-
-def test_a_joint_with_two_values_is_a_switch(tmp_path):
-    episodes = [arm_episode(seed, wrist=lambda path: 12) for seed in range(2)]
-    for episode in episodes:
-        episode["action"][:, 3:] = [[12, 0]] * 50 + [[12, 40]] * 50
-    flags = train_flags(write_episodes(tmp_path / "data", episodes), tmp_path / "run")
-    assert load(train_here("--policy.type=adaflow", *flags)).policy.config.switch_joints == [4]
-
-
-def test_a_switch_that_is_no_joint_is_refused():
-    with pytest.raises(ValueError, match=r"switch_joints takes numbers from 0 to 1, got \[2\]"):
-        AdaFlowPolicy(make_config(switch_joints=[2]))
