@@ -11,7 +11,6 @@ from lerobot.configs import FeatureType
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor, nn
 
-from ..checks.rotations import form_columns
 from .cameras import make_camera_encoder
 from .foresight import Foresight
 from .pretrained import PretrainedEncoder
@@ -50,7 +49,8 @@ class ObservationEncoder(nn.Module):
         vector_dim = config.n_obs_steps * sum(sizes.values())
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
         self._vector_widths = list(sizes.values())
-        self.register_buffer("is_rotation", _rotation_mask(config, sizes), persistent=False)
+        turns = [column in config.rotation_columns(key) for key in sizes for column in range(sizes[key])]
+        self.register_buffer("is_rotation", torch.tensor(turns, dtype=torch.bool), persistent=False)
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
         self.task_embedding = (
@@ -141,12 +141,3 @@ class ObservationEncoder(nn.Module):
         parts = [history[key].flatten(2) for key in self.vector_keys]
         pairs = zip(parts, self.is_rotation.split(self._vector_widths), strict=True)
         return torch.cat([(frames - frames[:, -1:] * mask).flatten(1) for frames, mask in pairs], dim=1)
-
-
-def _rotation_mask(config: AdaFlowConfig, sizes: dict[str, int]) -> Tensor:
-    """For each low-dimensional column of a frame, whether it is part of a rotation."""
-    mask: list[bool] = []
-    for key, size in sizes.items():
-        places = form_columns((config.rotations or {}).get(key, []), config.input_features[key].shape[0])
-        mask += [any(column in place for place in places) for column in range(size)]
-    return torch.tensor(mask, dtype=torch.bool)
