@@ -11,7 +11,7 @@ from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature, PreTr
 from lerobot.utils.constants import ACTION, OBS_STATE
 
 from .checks import features as feature_checks
-from .checks.rotations import check_rotations, source_columns, widened
+from .checks.rotations import check_rotations, form_columns, source_columns, widened
 from .legacy.formats import CHECKPOINT_FORMAT_VERSION, translate
 from .settings import caller, lazy_types
 from .settings.cameras import TORCHVISION_WEIGHTS, needs_image_history
@@ -199,6 +199,11 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
         )
         columns = source_columns((self.rotations or {}).get(ACTION), len(names))
         return [not excluded[column] for column in columns]
+
+    def rotation_columns(self, key: str) -> list[int]:
+        """The columns of an input, as the network sees it, that hold its rotations."""
+        places = form_columns((self.rotations or {}).get(key, []), self.input_features[key].shape[0])
+        return [column for place in places for column in place]
 
     @property
     def network_action(self) -> PolicyFeature:

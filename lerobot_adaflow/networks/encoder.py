@@ -26,6 +26,8 @@ TASK_DIM = 32
 class ObservationEncoder(nn.Module):
     """Each frame as LeRobot's diffusion policy lays it out, then the whitened history and the task."""
 
+    is_rotation: Tensor
+
     def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
         super().__init__()
         vectors = config.vector_features
@@ -46,6 +48,9 @@ class ObservationEncoder(nn.Module):
         self._widths = [(sizes | seen)[key] for key in self.layout]
         vector_dim = config.n_obs_steps * sum(sizes.values())
         self.whitener = Whitener(vector_dim) if config.whiten_observations and vectors else None
+        self._vector_widths = list(sizes.values())
+        turns = [column in config.rotation_columns(key) for key in sizes for column in range(sizes[key])]
+        self.register_buffer("is_rotation", torch.tensor(turns, dtype=torch.bool), persistent=False)
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
         self.task_embedding = (
@@ -129,4 +134,10 @@ class ObservationEncoder(nn.Module):
         return [*trunks, *(camera.backbone for camera in self.cameras if camera.is_resnet)]
 
     def stacked_vectors(self, history: dict[str, Tensor]) -> Tensor:
-        return torch.cat([history[key].flatten(1) for key in self.vector_keys], dim=1)
+        """What the whitener reads: each input's frames, with its rotations relative to the latest.
+
+        A rotation's numbers lie on a curved surface, and whitening would magnify any step off it.
+        """
+        parts = [history[key].flatten(2) for key in self.vector_keys]
+        pairs = zip(parts, self.is_rotation.split(self._vector_widths), strict=True)
+        return torch.cat([(frames - frames[:, -1:] * mask).flatten(1) for frames, mask in pairs], dim=1)

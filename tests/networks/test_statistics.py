@@ -1,8 +1,9 @@
 import torch
-from builders import STATE
+from builders import ENV, STATE, make_config
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lerobot_adaflow.networks.encoder import ObservationEncoder
 from lerobot_adaflow.networks.statistics import (
     FIT_SAMPLES,
     FittedFrame,
@@ -35,6 +36,23 @@ def test_whitening_lifts_a_velocity_and_ignores_a_still_joint():
     frozen = whitener.transform.clone()
     whitener.fit(10 * rows, noise_std=0)
     assert torch.equal(whitener.transform, frozen)
+
+
+def test_whitening_lifts_how_a_rotation_turns_and_ignores_where_it_points():
+    encoder = ObservationEncoder(make_config(rotations={ENV: [[1]]}), download_weights=False)
+    is_rotation = torch.tensor([0.0, 1, 0, 1])  # the angle's sine goes after the last column
+    history = {STATE: torch.randn(FIT_SAMPLES, 2, 2), ENV: torch.randn(FIT_SAMPLES, 2, 4)}
+    turn = torch.randn(FIT_SAMPLES, 2)
+    history[ENV][:, 0, 1::2] = history[ENV][:, 1, 1::2] + 0.05 * turn
+    encoder.fit(history, noise_std=0)
+
+    def whitened(shift):
+        return encoder(history | {ENV: history[ENV] + shift})[:, -8:].sinh().view(-1, 2, 4)
+
+    torch.testing.assert_close(whitened(0)[:, 0, 1::2], turn, atol=0.25, rtol=0)
+    torch.testing.assert_close(whitened(is_rotation), whitened(0), atol=1e-3, rtol=0)
+    moved = (whitened(1 - is_rotation) - whitened(0))[..., ::2]
+    torch.testing.assert_close(moved, torch.ones_like(moved), atol=0.1, rtol=0)
 
 
 def test_relative_frame_anchors_on_the_current_state_in_the_actions_units():
