@@ -201,8 +201,9 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
         return [not excluded[column] for column in columns]
 
     def rotation_columns(self, key: str) -> list[int]:
-        """The columns of an input, as the network sees it, that hold its rotations."""
-        places = form_columns((self.rotations or {}).get(key, []), self.input_features[key].shape[0])
+        """The columns of an input or the action, as the network sees it, that hold its rotations."""
+        groups, features = (self.rotations or {}).get(key), self.input_features | self.output_features
+        places = form_columns(groups, features[key].shape[0]) if groups else []
         return [column for place in places for column in place]
 
     @property

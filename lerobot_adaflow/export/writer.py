@@ -16,7 +16,6 @@ from ..flow.steps import ForkRule, noise_memory
 from ..networks.encoder import TASK
 from ..processing.angles import cut_open, for_network, joints_of
 from ..processing.normalizer import camera_facts, state_limits
-from ..processing.statistics import rotation_columns
 from ..runtime.engine import in_torch
 from ..runtime.products import TRANSLATIONS, use_products
 from . import adaflow_onnx
@@ -169,7 +168,7 @@ def _distance(
     raw, unit = to_raw(expected, True), to_raw(torch.ones_like(expected), True)
     unit = (unit - to_raw(torch.zeros_like(unit), True)).clamp(min=1e-2 * raw.abs() + 1e-12)
     angles = whole.angles.get(ACTION, [])
-    unit[:, rotation_columns(whole.model.config, ACTION)] = 1
+    unit[:, whole.model.config.rotation_columns(ACTION)] = 1
     # In the network's columns, where the two ends of an angle, and q and -q, are the same.
     apart = for_network(actions, angles) - for_network(whole.commands(unbounded), angles)
     apart = cut_open(apart, [angle | {"low": -angle["turn"] / 2} for angle in joints_of(angles)], "low")

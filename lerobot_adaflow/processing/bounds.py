@@ -12,7 +12,7 @@ from ..checks.robot import USUAL_ACTION_MARGIN, CommandWatch, joint_label
 from ..checks.rotations import source_columns
 from ..configuration_adaflow import AdaFlowConfig
 from .angles import Angles, joints_of
-from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rotation_columns, rounding, seen_range
+from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rounding, seen_range
 
 _ENDLESS = 1e30  # JSON has no infinity
 # Of the greatest variance that a range and a mean allow. A joint that ramps between two rests has less.
@@ -27,7 +27,7 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
     # As a checkpoint stores them, so that the limits are the same before and after saving.
     low, high = (np.float32(edge).astype(float) for edge in seen)
     span = np.where(high - low > 2 * rounding(np.abs(low)), high - low, 0)
-    forms = rotation_columns(config, ACTION)
+    forms = config.rotation_columns(ACTION)
     span[forms] = span[forms].clip(min=2 * LEAST_ROTATION_UNIT / USUAL_ACTION_MARGIN)
     for angle in joints_of(angles.get(ACTION, [])):
         if (1 + 2 * USUAL_ACTION_MARGIN) * span[angle["joint"]] >= angle["turn"]:  # it turns right round

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..checks.robot import BLACK_LEVEL, WARM_UP_TASK, CameraWatch, RangeWatch
 from ..configuration_adaflow import AdaFlowConfig
 from .bounds import BoundActions
-from .statistics import IDLE, LEAST_SIZE, Stats, rotation_columns, seen_range
+from .statistics import IDLE, LEAST_SIZE, Stats, seen_range
 
 
 class WatchfulNormalizer(NormalizerProcessorStep):
@@ -85,7 +85,7 @@ def state_limits(config: AdaFlowConfig, stats: Stats) -> dict[str, Any] | None:
     own, feature = stats.get(OBS_STATE, {}), config.robot_state_feature
     if feature is None or not {"min", "max"} <= own.keys():
         return None
-    forms = rotation_columns(config, OBS_STATE)
+    forms = config.rotation_columns(OBS_STATE)
     width = feature.shape[0] if forms else None  # a form's further columns are not the robot's
     low, high = (edge[:width] for edge in seen_range(own, feature))
     # Where it was not measured, the ranges still bound it from below.

@@ -8,7 +8,6 @@ from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature
 from lerobot.utils.constants import OBS_STATE
 
 from ..checks.robot import joint_label
-from ..checks.rotations import form_columns
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
 
@@ -120,13 +119,6 @@ def seen_range(stats: dict[str, Any], feature: PolicyFeature) -> tuple[np.ndarra
     return np.where(is_still, centre, low), np.where(is_still, centre, high)
 
 
-def rotation_columns(config: AdaFlowConfig, key: str) -> list[int]:
-    """The network's columns of a feature that hold a rotation's form."""
-    groups = (config.rotations or {}).get(key)
-    features = config.input_features | config.output_features
-    return [c for places in form_columns(groups, features[key].shape[0]) for c in places] if groups else []
-
-
 def rounding(size: np.ndarray) -> np.ndarray:
     """Below this, a change in a number of this size is only the rounding of fp32 or of a simulator."""
     return np.maximum(3e-7 * size, 1e-8)
@@ -176,7 +168,7 @@ def _widened(
     size = np.where(reach > rounding(np.abs(centre)), reach, np.maximum(np.abs(centre), 1))
     still_unit = size * (_STILL_ACTION_UNIT if feature.type is FeatureType.ACTION else _STILL_INPUT_UNIT)
     least = np.maximum(np.where(still, still_unit, 0), _LEAST_SHARE_OF_RANGE * reach)
-    if columns := rotation_columns(config, key):
+    if columns := config.rotation_columns(key):
         least[columns], still[columns] = (
             np.maximum(_LEAST_SHARE_OF_RANGE * reach[columns], LEAST_ROTATION_UNIT),
             False,
