@@ -30,11 +30,6 @@ _QUICKER = {
     "AdaFlow": ("1 step", runs.euler(1)),
     "diffusion": ("2 steps", ["--num_inference_steps=2"]),
 }
-# What did best on a task's tuning episodes, where that is not in the peer's file.
-_TUNED_FOR_TASK = {
-    ("square", "ACT"): ["--policy.n_action_steps=1", "--policy.temporal_ensemble_coeff=0.01"],
-    ("square", "diffusion"): ["--policy.n_action_steps=4"],
-}
 
 
 @dataclass(frozen=True)
@@ -77,7 +72,6 @@ def train(row: Row, dataset: Path, root: Path) -> dict[str, float]:
     if not (cache := root / row.task / "cache").exists():
         write_cache(REPO_ID, dataset, cache)
     flags = [f"--config_path={runs.BASELINES / row.policy.lower()}_tuned.yaml"]
-    flags += _TUNED_FOR_TASK.get((row.task, row.policy), [])
     return runs.train(root / row.run, cache, flags, seconds=60 * row.minutes)
 
 

@@ -33,16 +33,6 @@ def test_a_peer_gets_a_row_and_a_point_and_finished_work_is_kept(
     assert capsys.readouterr().out.count("RESULT") == 1
 
 
-@pytest.mark.parametrize(("policy", "actions_a_plan"), [("ACT", 1), ("diffusion", 4)])
-def test_a_peer_trains_with_what_was_tuned_for_its_task(
-    policy, actions_a_plan, keypoint_dataset, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(runs, "_trial", lambda *_: 30)  # seconds an update
-    row = peers.Row("square", policy, minutes=1)
-    peers.train(row, keypoint_dataset, tmp_path)
-    assert runs.load(tmp_path / row.run, []).policy.config.n_action_steps == actions_a_plan
-
-
 def test_a_stopped_run_goes_on_from_its_last_checkpoint(keypoint_dataset, tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "_SAVE_EVERY", 4)
     flags, made = [f"--config_path={runs.BASELINES}/diffusion_tuned.yaml", "--batch_size=2"], []
