@@ -17,7 +17,9 @@ def inspect(checkpoint, dataset, output, repo_id="local/test"):
 def test_sigma_and_steps_rise_at_the_fork(errands_checkpoint, errands_dataset, tmp_path):
     frames, page = inspect(errands_checkpoint, errands_dataset, tmp_path, repo_id="<script>/x")
     fork, corridor = frames[frames.frame == 0], frames[frames.frame > 10]
-    assert fork.sigma.mean() > 2 * corridor.sigma.mean() and fork.nfe.mean() > 1.9 > 1.3 > corridor.nfe.mean()
+    # A processor changes the weights as a seed does. Eight seeds give 2.0 to 2.8 times, and 1.79 to 2 steps.
+    assert fork.sigma.mean() > 1.6 * corridor.sigma.mean()
+    assert fork.nfe.mean() > 1.6 and corridor.nfe.mean() < 1.3
     assert frames.flow_sigma.mean() == pytest.approx(frames.monte_carlo_sigma.mean(), rel=0.6)
     assert fork.fork.mean() > 2 * corridor.fork.mean() and not fork.pause.any()
     assert page.count('id="episode-') == 24 and "<script" not in page and "&lt;script&gt;" in page
