@@ -12,7 +12,8 @@ from .rules import TUNED_PASSES, has_frozen_trunk, plan_length, toward
 DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
 TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
 _AS_IT_IS = NormalizationMode.IDENTITY
-_FROZEN_TRUNK = {"max_image_size": 160, "crop_ratio": 1.0, "noise_draws": 3, "foresight_weight": 1.0}
+_TRUNK_SIZE = 160
+_FROZEN_TRUNK = {"crop_ratio": 1.0, "noise_draws": 3, "foresight_weight": 1.0}
 _LEAST_PLANS_AN_EPISODE = 5
 _MANY_SCENES, _FEW_SCENES = 200, 100
 _MOST_MIXING = 0.6
@@ -58,9 +59,10 @@ def _gets_default_trunk(asked: Settings) -> bool:
 
 
 def _for_frozen_trunk(facts: Facts, asked: Settings) -> dict[str, Any]:
-    values = {"vision_backbone": asked.vision_backbone, **_FROZEN_TRUNK}
+    longest = max(_TRUNK_SIZE, asked.min_image_size or 0)  # detail that is shrunk away does not come back
+    values = {"vision_backbone": asked.vision_backbone, "max_image_size": longest, **_FROZEN_TRUNK}
     if not (asked.is_given("max_image_size") or asked.is_given("resize_shape")):
-        values["min_image_size"] = values["max_image_size"]
+        values["min_image_size"] = longest
     return values | {"resize_shape": _shared_size(facts, asked.fill(**values).max_image_size)}
 
 

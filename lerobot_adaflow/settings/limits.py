@@ -71,7 +71,8 @@ def check_limits(config: Any) -> None:
         raise ValueError(f"tasks must not repeat a task, got {config.tasks}.")
     if config.use_keypoint_encoder and (config.use_group_norm or config.diffusion_path):
         raise ValueError(
-            "use_group_norm and diffusion_path need LeRobot's encoder: leave use_keypoint_encoder out."
+            "use_group_norm and diffusion_path need LeRobot's encoder. Leave out use_keypoint_encoder, and "
+            "name no timm model in vision_backbone."
         )
     normalises = config.normalization_mapping.get("VISUAL", "IDENTITY") != "IDENTITY"
     if has_frozen_trunk(config) and (normalises or not config.use_keypoint_encoder):

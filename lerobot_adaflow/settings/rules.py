@@ -31,7 +31,7 @@ def has_frozen_trunk(settings: Any) -> bool:
 def without_data(asked: Settings) -> Settings:
     """Defaults that make room for what the user set."""
     asked = asked.fill(chunk_size=max(asked.chunk_size, asked.n_action_steps + asked.action_lookahead))
-    asked = asked.fill(n_action_steps=max(1, min(asked.n_action_steps, asked.chunk_size)))
+    asked = asked.fill(n_action_steps=min(asked.n_action_steps, part_of_plan(asked, 1)))
     if has_frozen_trunk(asked):  # it takes pictures from 0 to 1
         as_they_are = asked.normalization_mapping | {"VISUAL": NormalizationMode.IDENTITY}
         asked = asked.fill(use_keypoint_encoder=True, normalization_mapping=as_they_are)

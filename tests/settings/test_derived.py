@@ -196,3 +196,8 @@ DEFAULT_RUN = Run(batch_size=8, updates=100_000)
 def test_a_long_run_of_small_batches_takes_smaller_steps(run, settings, expected):
     preset = derived(30, run=run, **settings).get_optimizer_preset()
     assert (preset.lr, preset.weight_decay, *preset.betas) == pytest.approx(expected)
+
+
+def test_a_timm_model_beside_group_norm_is_named_as_the_cause():
+    with pytest.raises(ValueError, match="no timm model in vision_backbone"):
+        AdaFlowConfig(device="cpu", vision_backbone="timm/resnet18.a1_in1k", use_group_norm=True)
