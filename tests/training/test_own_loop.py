@@ -2,13 +2,14 @@
 
 import copy
 import runpy
+import shutil
 
 import numpy as np
 import pytest
 import torch
 from builders import REPO, STATE, arm_episode, load, write_episodes
 from lerobot.configs import FeatureType, PolicyFeature
-from lerobot.datasets import LeRobotDataset
+from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
 from lerobot.policies import make_pre_post_processors
 from torch.utils.data import ConcatDataset, default_collate
 
@@ -34,11 +35,12 @@ def opened(root, **options):
     return LeRobotDataset("local/test", root, delta_timestamps=WINDOWS, **options)
 
 
-def new_config():
+def new_config(**settings):
     return AdaFlowConfig(
         input_features={STATE: PolicyFeature(FeatureType.STATE, (5,))},
         output_features={"action": PolicyFeature(FeatureType.ACTION, (5,))},
         device="cpu",
+        **settings,
     )
 
 
@@ -103,3 +105,21 @@ def test_the_example_finds_the_pauses_and_draws_no_warning(roots, tmp_path, monk
     runpy.run_path(str(REPO / "examples" / "own_loop.py"))
     assert load(tmp_path / "out").policy.config.fps == 50
     assert any("for pauses" in note for note in said.notes) and said.warnings == []
+
+
+def test_metadata_without_frames_gives_the_same_settings_and_says_what_is_lost(roots, said, tmp_path):
+    """All that is on the disk when a dataset streams from the Hub."""
+    shutil.copytree(roots[1] / "meta", tmp_path / "meta")
+    whole, bare = (LeRobotDatasetMetadata("local/test", root) for root in (roots[1], tmp_path))
+    expected = AdaFlowPolicy(new_config(), dataset_meta=whole).config
+    assert not said.warnings
+    policy = AdaFlowPolicy(new_config(), dataset_meta=bare)
+    assert policy.config == expected
+    assert ["--policy.skip_pauses=false" in warning for warning in said.warnings] == [True]
+
+    before, _ = make_pre_post_processors(policy.config, dataset_stats=bare.stats)
+    windows = WINDOWS | {"action": [step / 50 for step in policy.config.action_delta_indices]}
+    dataset = LeRobotDataset("local/test", roots[1], delta_timestamps=windows)
+    assert policy(before(default_collate([dataset[0], dataset[50]])))[0].isfinite()
+    with pytest.raises(ValueError, match=r"Train without --dataset\.streaming"):
+        AdaFlowPolicy(new_config(angle_joints=["wrist"]), dataset_meta=bare)
