@@ -1,9 +1,8 @@
 """What holds for any dataset and any choice of flags, on seeded draws of both."""
 
-import random
-
 import draccus
-import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from lerobot_adaflow import AdaFlowConfig
 from lerobot_adaflow.settings.derived import derive
@@ -30,26 +29,27 @@ SIZES = [{}, *({name: size} for name in ("min_image_size", "max_image_size") for
 RUNS = [None, Run(8, 100_000), Run(128, 6000), Run(32, 10), Run(128, 500_000)]
 
 
-def draw_flags(rng):
-    flags = {name: rng.choice(values) for name, values in FLAGS.items() if rng.random() < 0.3}
-    return flags | rng.choice(LENGTHS) | rng.choice(SIZES)
+@st.composite
+def any_flags(draw):
+    optional = {name: st.sampled_from(values) for name, values in FLAGS.items()}
+    flags = draw(st.fixed_dictionaries({}, optional=optional))
+    return flags | draw(st.sampled_from(LENGTHS)) | draw(st.sampled_from(SIZES))
 
 
-def draw_facts(rng):
-    episodes, shapes = (
-        rng.choice([1, 50, 150, 400]),
-        rng.choices([(3, 96, 96), (3, 480, 640)], k=rng.randrange(3)),
-    )
+@st.composite
+def any_facts(draw):
+    episodes = draw(st.sampled_from([1, 50, 150, 400]))
+    shapes = draw(st.lists(st.sampled_from([(3, 96, 96), (3, 480, 640)]), max_size=2))
     return Facts(
-        fps=rng.choice([1, 10, 30, 50, 500]),
-        frames=episodes * rng.choice([3, 100, 5000]),
+        fps=draw(st.sampled_from([1, 10, 30, 50, 500])),
+        frames=episodes * draw(st.sampled_from([3, 100, 5000])),
         episodes=episodes,
-        joints=rng.choice([2, 14]),
-        inputs=rng.choice([2, 6, 60]),
+        joints=draw(st.sampled_from([2, 14])),
+        inputs=draw(st.sampled_from([2, 6, 60])),
         cameras={f"observation.images.{number}": shape for number, shape in enumerate(shapes)},
         tasks={"a task": episodes},
-        is_cache=rng.random() < 0.3,
-        run=rng.choice(RUNS),
+        is_cache=draw(st.booleans()),
+        run=draw(st.sampled_from(RUNS)),
     )
 
 
@@ -59,36 +59,34 @@ def settled(flags, facts):
     return config
 
 
-@pytest.fixture(scope="module")
-def cases():
-    rng = random.Random(0)
-    drawn = [(draw_flags(rng), draw_facts(rng)) for _ in range(150)]
-    return [(flags, facts, settled(flags, facts)) for flags, facts in drawn]
+@settings(max_examples=150)
+@given(any_flags(), any_facts())
+def test_the_users_values_stay_and_the_rest_are_within_their_limits(flags, facts):
+    config = settled(flags, facts)
+    assert {name: getattr(config, name) for name in flags} == flags
+    check_limits(config)
 
 
-def test_the_users_values_stay_and_the_rest_are_within_their_limits(cases):
-    for flags, _, config in cases:
-        assert {name: getattr(config, name) for name in flags} == flags
-        check_limits(config)
+@settings(max_examples=150)
+@given(any_flags(), any_facts())
+def test_the_windows_asked_for_before_the_facts_are_enough(flags, facts):
+    before, config = AdaFlowConfig(device="cpu", **flags), settled(flags, facts)
+    assert len(before.action_delta_indices) >= config.chunk_size
+    if facts.cameras:
+        assert (before.image_observation_delta_indices is None) == config.use_image_history
 
 
-def test_the_windows_asked_for_before_the_facts_are_enough(cases):
-    for flags, facts, config in cases:
-        before = AdaFlowConfig(device="cpu", **flags)
-        assert len(before.action_delta_indices) >= config.chunk_size, flags
-        if facts.cameras:
-            assert (before.image_observation_delta_indices is None) == config.use_image_history, flags
+@settings(max_examples=150)
+@given(any_flags(), any_facts())
+def test_no_frame_is_shrunk_only_to_be_enlarged(flags, facts):
+    config = settled(flags, facts)
+    if facts.cameras and config.vision_backbone.startswith("timm/"):
+        assert (config.min_image_size or 0) <= config.max_image_size
 
 
-def test_no_frame_is_shrunk_only_to_be_enlarged(cases):
-    for flags, facts, config in cases:
-        if facts.cameras and config.vision_backbone.startswith("timm/"):
-            assert (config.min_image_size or 0) <= config.max_image_size, flags
-
-
-def test_a_stored_config_settles_on_other_data_as_its_flags_do(cases):
-    rng = random.Random(1)
-    for flags, _, config in cases[:50]:
-        stored, other = draccus.decode(AdaFlowConfig, draccus.encode(config)), draw_facts(rng)
-        fresh = AdaFlowConfig(device="cpu", **flags)
-        assert derive(other, asked_of(stored)) == derive(other, asked_of(fresh)), flags
+@settings(max_examples=50)
+@given(any_flags(), any_facts(), any_facts())
+def test_a_stored_config_settles_on_other_data_as_its_flags_do(flags, facts, other):
+    stored = draccus.decode(AdaFlowConfig, draccus.encode(settled(flags, facts)))
+    fresh = AdaFlowConfig(device="cpu", **flags)
+    assert derive(other, asked_of(stored)) == derive(other, asked_of(fresh))
