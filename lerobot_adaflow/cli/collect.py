@@ -1,7 +1,7 @@
 """Record scripted demonstrations as an ordinary LeRobot dataset.
 
-It takes lerobot-eval's --env.* flags. There are experts for --env.type=maze, posts, metaworld, and ALOHA's
-transfer-cube, from state (aloha_state) or with a camera (aloha_camera, aloha).
+It takes lerobot-eval's --env.* flags. There are experts for --env.type=so101, maze, posts, metaworld, and
+ALOHA's transfer-cube, from state (aloha_state) or with a camera (aloha_camera, aloha).
 """
 
 import argparse

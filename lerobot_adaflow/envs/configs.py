@@ -12,7 +12,7 @@ from .maze_layouts import LAYOUTS
 TRANSFER_CUBE = "AlohaTransferCube-v0"
 
 
-def _register(name: str, entry_point: str) -> str:
+def register(name: str, entry_point: str) -> str:
     gym_id = f"lerobot_adaflow/{name}-v0"
     gym.register(gym_id, entry_point=f"{__package__}.{entry_point}", order_enforce=False)
     return gym_id
@@ -23,7 +23,7 @@ def _register(name: str, entry_point: str) -> str:
 class PushtKeypointsEnvConfig(PushtEnvConfig):
     """Push-T from keypoints, with the picture that `lerobot-eval` needs for its videos."""
 
-    gym_id = _register("PushTKeypoints", "pusht_keypoints:PushTKeypointsEnv")
+    gym_id = register("PushTKeypoints", "pusht_keypoints:PushTKeypointsEnv")
 
     obs_type: str = "environment_state_agent_pos"
     visualization_width: int = 128
@@ -35,7 +35,7 @@ class PushtKeypointsEnvConfig(PushtEnvConfig):
 class MazeEnvConfig(EnvConfig):
     """A point maze with several equally good routes. `task` names the layout."""
 
-    gym_id = _register("Maze", "maze:MazeEnv")
+    gym_id = register("Maze", "maze:MazeEnv")
 
     task: str | None = "rings"
     fps: int = 10
@@ -63,7 +63,7 @@ class MazeEnvConfig(EnvConfig):
 class PostsEnvConfig(EnvConfig):
     """A course of posts with one start, on which the average route fails."""
 
-    gym_id = _register("Posts", "posts:PostsEnv")
+    gym_id = register("Posts", "posts:PostsEnv")
     course = SLALOM
 
     task: str | None = "slalom"
@@ -83,7 +83,7 @@ class PostsEnvConfig(EnvConfig):
 class AlohaStateEnvConfig(AlohaEnvConfig):
     """ALOHA's transfer-cube from joints and the cube's pose. `render` draws real videos, with OpenGL."""
 
-    gym_id = _register("AlohaState", "aloha_state:AlohaStateEnv")
+    gym_id = register("AlohaState", "aloha_state:AlohaStateEnv")
 
     task: str | None = TRANSFER_CUBE
     render: bool = False
@@ -101,7 +101,7 @@ class AlohaStateEnvConfig(AlohaEnvConfig):
 class AlohaCameraEnvConfig(AlohaEnvConfig):
     """ALOHA's transfer-cube from joints and the top camera at 120 x 160, drawn plainly to suit a CPU."""
 
-    gym_id = _register("AlohaCamera", "aloha_camera:AlohaCameraEnv")
+    gym_id = register("AlohaCamera", "aloha_camera:AlohaCameraEnv")
 
     task: str | None = TRANSFER_CUBE
 

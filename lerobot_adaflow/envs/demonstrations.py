@@ -122,12 +122,12 @@ def _single_task(config: EnvConfig, imperfections: Imperfections) -> tuple[Joint
 
 
 def _expert(config: EnvConfig) -> Expert:
-    if config.type in ("maze", "posts"):
+    if config.type in ("maze", "posts", "so101"):
         return lambda env, random: env.demonstrate(random)
     if config.type in ("aloha", "aloha_state", "aloha_camera") and config.task == TRANSFER_CUBE:
         return demonstrate_transfer
     raise ValueError(
-        f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=maze, posts, "
+        f"There is no scripted expert for {config.type} ({config.task}). Use --env.type=so101, maze, posts, "
         f"metaworld, aloha_state, aloha_camera, or --env.type=aloha --env.task={TRANSFER_CUBE}."
     )
 
@@ -146,7 +146,7 @@ def _follow_script(
     env: gym.Env, config: EnvConfig, expert: Expert, imperfections: Imperfections, seeds: Iterator[int]
 ) -> list[Frame] | None:
     # The other environments' pictures are only for videos, and a recorded camera becomes a policy input.
-    with_cameras = config.type in ("aloha", "aloha_camera")
+    with_cameras = config.type in ("aloha", "aloha_camera", "so101")
     observation, _ = env.reset(seed=(seed := next(seeds)))
     frames, succeeded = [], False
     random = np.random.default_rng([seed, 1])
