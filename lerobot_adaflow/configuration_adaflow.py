@@ -136,6 +136,8 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     min_image_size: int | None = open_field(None)
     neighbour_mixing: float = open_field(0.0)
     mlp_members: int = open_field(1)
+    correction_size: float = open_field(0.0)
+    max_retries: int = 3
 
     # As in LeRobot's diffusion policy.
     use_separate_rgb_encoder_per_camera: bool = True

@@ -10,6 +10,7 @@ import torch
 from lerobot.distributed import is_main_process
 from lerobot.policies import PreTrainedPolicy
 from lerobot.policies.act.modeling_act import ACTTemporalEnsembler
+from lerobot.utils.constants import OBS_STATE
 from safetensors import SafetensorError
 from torch import Tensor
 
@@ -22,20 +23,21 @@ from .flow.solver import solve
 from .flow.steps import ForkRule, noise_memory
 from .legacy.formats import is_built_by_hand
 from .legacy.networks import model_class
+from .processing.normalizer import READING
 from .runtime.chunking import Prefix, chunk_spec, continue_prefix, read_prefix
 from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
+from .runtime.supervision import Supervision
 from .runtime.warm_up import warm_up
 from .settings import caller
 from .settings.given import adopt
 from .training import fine_tuning
 from .training.batch_norm import AveragedStatistics
 from .training.dataset import TrainingData
-from .training.foresight import FutureTable
 from .training.from_diffusion import load_diffusion_weights
-from .training.preparation import limit_threads, pause_table, prepare_new
+from .training.preparation import limit_threads, prepare_new
 from .training.provenance import is_from
-from .training.step import Lookups, batch_loss
+from .training.step import Lookups, batch_loss, look_up
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +53,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
 
     config: AdaFlowConfig
     last_sample: Sample | None
+    progress: Tensor  # (B,) the share of the task that was done at the last plan
     _recording_to_verify: Recording | None
 
     def __init__(
@@ -115,9 +118,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         return policy
 
     def _train_on(self, recording: Recording | None) -> None:
-        foresees = self.model.encoder.foresight is not None
-        futures = FutureTable(recording, self.config.chunk_size) if recording and foresees else None
-        self._lookups = Lookups(pause_table(self.config, recording), futures)
+        self._lookups = look_up(self.model, recording)
         self._knows_dataset = True
         # `lerobot-train` draws every batch from this dataset. Another loop may not.
         self._recording_to_verify = None if caller.training(self.config) else recording
@@ -228,7 +229,20 @@ class AdaFlowPolicy(PreTrainedPolicy):
             self._ensembler = ACTTemporalEnsembler(
                 self.config.temporal_ensemble_coeff, self.config.chunk_size - self.config.action_lookahead
             )
-        self.last_sample = None
+        self._supervision, self._ticks_run = Supervision(), 0
+        self.last_sample, self.progress = None, torch.zeros(1)
+
+    @property
+    def is_done(self) -> Tensor:
+        """(B,) whether each robot has finished the task, until its scene is set anew."""
+        done = [supervisor.is_done for supervisor in self._supervision.supervisors]
+        return torch.tensor(done or [False] * len(self.progress), device=self.progress.device)
+
+    @property
+    def tries(self) -> Tensor:
+        """(B,) which try at the task each robot is on, from 1."""
+        tries = [supervisor.tries for supervisor in self._supervision.supervisors]
+        return torch.tensor(tries or [1] * len(self.progress), device=self.progress.device)
 
     def drop_queued_actions(self) -> None:
         super().drop_queued_actions()
@@ -248,13 +262,19 @@ class AdaFlowPolicy(PreTrainedPolicy):
             )
             self._history = history
         else:
-            inputs, cond = history.encode()
-            plan = self._plan(inputs, cond, self._next_noise(cond, noise))
-            chunk = plan.actions[:, self.config.action_lookahead :]
+            inputs, keypoints = history.gather()
+            if reading := batch.get(READING):
+                ran, self._ticks_run = self._ticks_run, 0
+                inputs = self._supervision.prepare(reading, inputs, ran, self.config.max_retries, False)
+            chunk = self._next_plan(inputs, keypoints, noise)[:, self.config.action_lookahead :]
             self._history = history  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
-                return self._ensembler.update(chunk)
-            self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
+                chunk = self._ensembler.update(chunk).unsqueeze(1)
+            chunk = chunk[:, : self.config.n_action_steps]
+            if reading:
+                chunk = self._supervision.review(reading, self.progress, chunk)
+            self._action_queue.extend(chunk.unbind(dim=1))
+        self._ticks_run += 1
         return self._action_queue.popleft()
 
     @torch.no_grad()
@@ -277,8 +297,13 @@ class AdaFlowPolicy(PreTrainedPolicy):
         self._refuse_left_out_tasks(batch)
         history = observation_history(batch, self.config, self.config.n_obs_steps)
         prefix = read_prefix(self.model, prev_chunk_left_over, inference_delay, execution_horizon)
-        cond = self.model.encoder(history)
-        return self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
+        if not (reading := batch.get(READING)):
+            return self._next_plan(history, None, noise, prefix)
+        ran = self._supervision.ticks_before(prev_chunk_left_over, self.config.n_action_steps)
+        is_one_frame = OBS_STATE in history and history[OBS_STATE].stride(1) == 0
+        history = self._supervision.prepare(reading, history, ran, self.config.max_retries, is_one_frame)
+        chunk = self._next_plan(history, None, noise, prefix)
+        return self._supervision.review(reading, self.progress, chunk, inference_delay or 0)
 
     def supports_rtc(self) -> bool:
         return True
@@ -306,6 +331,18 @@ class AdaFlowPolicy(PreTrainedPolicy):
                 for f in features
             )
         )
+
+    def _next_plan(
+        self,
+        history: dict[str, Tensor],
+        keypoints: dict[str, Tensor] | None,
+        noise: Tensor | None,
+        prefix: Prefix | None = None,
+    ) -> Tensor:
+        cond = self.model.encoder(history, keypoints)
+        actions = self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
+        self.progress = self.model.progress(history, cond).clamp(0, 1)
+        return actions
 
     @torch.compiler.disable
     def _next_noise(self, cond: Tensor, given: Tensor | None) -> Tensor | None:
@@ -344,7 +381,12 @@ def _check_deployment(config: AdaFlowConfig) -> None:
         logger.info("This policy was trained at %g Hz, and should run at that rate.", config.fps)
     rate = f"{config.fps or 0:g}"
     if (rollout := caller.rollout()) is not None:
-        check_rate(config.fps, rollout.fps, "the rollout", f"Pass --fps={rate}.")
+        check_rate(
+            config.fps,
+            rollout.fps,
+            "the rollout",
+            f"Pass --fps={rate}. If you mean that, pass --policy.fps={rollout.fps:g}.",
+        )
         if rollout.inference.type == "rtc":
             check_queue_threshold(rollout.inference.queue_threshold, config.chunk_size, config.n_action_steps)
     if (server := caller.server()) is not None:

@@ -27,6 +27,7 @@ from hypothesis import settings
 
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.files.atomic import new_directory
+from lerobot_adaflow.networks.trunk import REVISIONS
 
 gc.set_threshold(GC_THRESHOLD)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -35,11 +36,12 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Fetch the camera encoder's pretrained weights once, so that the tests themselves run offline."""
-    repo = "timm/resnet18.a1_in1k"
-    if hasattr(config, "workerinput") or isinstance(try_to_load_from_cache(repo, "model.safetensors"), str):
+    ((repo, revision),) = REVISIONS.items()
+    is_there = isinstance(try_to_load_from_cache(repo, "model.safetensors", revision=revision), str)
+    if hasattr(config, "workerinput") or is_there:
         return
-    fetch = f"for name in ('config.json', 'model.safetensors'): hub.hf_hub_download({repo!r}, name)"
-    code = f"import huggingface_hub as hub\n{fetch}"
+    fetch = f"hub.hf_hub_download({repo!r}, name, revision={revision!r})"
+    code = f"import huggingface_hub as hub\nfor name in ('config.json', 'model.safetensors'): {fetch}"
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"HF_HUB_OFFLINE": "0"}, check=True)
 
 

@@ -10,7 +10,18 @@ from builders import REPO
 PACKAGE = REPO / "lerobot_adaflow"
 # Each may import those before it.
 LAYERS = [
-    *("files", "flow", "settings", "networks", "legacy", "checks", "data", "envs", "importing"),
+    *(
+        "files",
+        "flow",
+        "settings",
+        "networks",
+        "legacy",
+        "checks",
+        "supervision",
+        "data",
+        "envs",
+        "importing",
+    ),
     *("configuration_adaflow", "processing", "training", "runtime", "processor_adaflow", "modeling_adaflow"),
     *("export", "evaluation", "latency", "reports", "runs", "cli"),
 ]

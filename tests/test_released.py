@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -13,12 +14,13 @@ from safetensors.torch import load_file
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
+from lerobot_adaflow.runs.folder import RunFolder
 
 RELEASED = REPO / "tests" / "released"
-RELEASES = ["5f68a52", "f52ec79"]
+RELEASES = ["5f68a52", "f52ec79", "01ba320"]
 # A prefix names a checkpoint's folder, and what it gave.
 CHECKPOINTS = pytest.mark.parametrize(
-    ("release", "prefix"), [*((r, "") for r in RELEASES), ("f52ec79", "camera_")]
+    ("release", "prefix"), [*((r, "") for r in RELEASES), ("f52ec79", "camera_"), ("01ba320", "camera_")]
 )
 
 
@@ -84,3 +86,24 @@ def test_an_export_acts_as_it_did(release, runner):
         for state, frame, noise in zip(then[STATE], pixels, then["noise"], strict=True)
     ]
     np.testing.assert_allclose(actions, then["exported_actions"], atol=1e-3)
+
+
+def test_stored_features_still_train_and_their_run_is_still_known(tmp_path):
+    run = shutil.copytree(RELEASED / "01ba320" / "run", tmp_path / "run")
+    checkpoint = RELEASED / "01ba320" / "camera_checkpoint"
+    tuned = load(train_here(f"--policy.path={checkpoint}", *train_flags(run / "data", tmp_path / "tuned")))
+    assert (tuned.policy.config.format_version, tuned.policy.model.velocity_updates) == (3, 42)
+    with pytest.raises(FileExistsError, match="holds a finished run"):
+        RunFolder(run).require_open_to({})
+
+
+@pytest.mark.parametrize(("dataset", "is_same"), [("01ba320", True), ("f52ec79", False)])
+def test_a_run_that_kept_no_digests_resumes_only_on_its_own_data(dataset, is_same):
+    with nullcontext() if is_same else pytest.raises(FileExistsError, match="its dataset changed"):
+        RunFolder(RELEASED / "01ba320" / "run").require_same({"dataset": "any"}, RELEASED / dataset / "cache")
+
+
+def test_an_old_checkpoint_eases_in_a_joint_that_was_left_elsewhere():
+    loaded, state = load(RELEASED / "01ba320" / "checkpoint"), torch.tensor([[256.0, 900]])
+    command = loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor({STATE: state})))
+    assert 0 < (state - command)[0, 1] < 10 and not loaded.policy.is_done

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from typing import TYPE_CHECKING
 
@@ -14,24 +13,24 @@ from .robot import joint_label
 if TYPE_CHECKING:
     from ..data.recording import Recording
 
-logger = logging.getLogger(__name__)
-
 Names = dict[str, list[str] | None]
 
 # A full turn in radians, in LeRobot's -100 to 100, in degrees and in a 12-bit encoder's steps.
 _TURNS = (math.tau, 200.0, 360.0, 4096.0)
 # A glitch lies this many usual ranges from the rest: those of the feature's widest joint, or its own.
 _GLITCH_WIDEST, _GLITCH_OWN = 3, 20
+_GLITCH_SECONDS = 0.5
 
 
 def require_finite_recording(recording: Recording, names: Names) -> None:
     broken = {key: ~np.isfinite(values) for key, values in recording.columns.items()}
     if any(mask.any() for mask in broken.values()):
-        places, episodes = _describe(recording, broken, names)
+        places, episodes = describe_faults(recording, broken, names)
         raise ValueError(f"The dataset holds NaN or infinite values: {places}. {_leave_out(episodes)}")
 
 
-def warn_of_glitches(recording: Recording, names: Names) -> None:
+def find_glitches(recording: Recording) -> dict[str, np.ndarray]:
+    """For each feature, a mask of the values that leap far from all others and come back at once."""
     glitches = {}
     for key, values in recording.columns.items():
         low, high = np.quantile(values, [0.01, 0.99], axis=0)
@@ -41,15 +40,17 @@ def warn_of_glitches(recording: Recording, names: Names) -> None:
             limit = np.where(usual > 0.01 * usual.max(), np.minimum(limit, _GLITCH_OWN * usual), limit)
         elif len(usual) == 1 or np.isin(values, (0, 1)).all(axis=0).any():  # a rare cue is no glitch
             limit = np.maximum(limit, 1)
+        is_far = np.maximum(low - values, values - high) > limit
         is_sudden = np.abs(recording.steps(key)) > limit
-        is_sudden |= np.roll(is_sudden, -1, axis=0)
-        glitches[key] = (np.maximum(low - values, values - high) > limit) & is_sudden
-    if any(mask.any() for mask in glitches.values()):
-        places, episodes = _describe(recording, glitches, names)
-        logger.warning(
-            f"The dataset has glitches, far from all its other values: {places}. They set the scale, and "
-            f"make every command less precise. {_leave_out(episodes)}"
-        )
+        glitches[key] = np.zeros_like(is_far)
+        for column in np.flatnonzero(is_far.any(axis=0)):
+            runs = np.flatnonzero(np.diff(is_far[:, column], prepend=False, append=False)).reshape(-1, 2)
+            # What most episodes have is part of the task, as a knock on a force sensor is.
+            if len(set(recording.episode[runs[:, 0]])) <= max(1, len(set(recording.episode)) / 2):
+                for start, end in runs:
+                    is_brief = end - start <= max(1, _GLITCH_SECONDS * recording.fps)
+                    glitches[key][start:end, column] = is_brief and is_sudden[start : end + 1, column].any()
+    return glitches
 
 
 def wrapping_joints(recording: Recording, key: str) -> dict[int, float]:
@@ -68,24 +69,24 @@ def wrapping_joints(recording: Recording, key: str) -> dict[int, float]:
     return found
 
 
-def warn_of_wraps(recording: Recording, names: Names, angles: dict[str, list[dict]]) -> None:
+def require_no_wraps(recording: Recording, names: Names, angles: dict[str, list[dict]]) -> None:
+    """But for those in `angles`. A new policy has them all there."""
     joints = {
-        (names.get(key) or [str(i) for i in range(values.shape[1])])[number]
-        for key, values in recording.columns.items()
-        if key in (ACTION, OBS_STATE)
+        joint_label(names.get(key), number)
+        for key in recording.columns.keys() & {ACTION, OBS_STATE}
         for number in wrapping_joints(recording, key)
         if all(number not in angle.get("columns", [angle.get("joint")]) for angle in angles.get(key, []))
     }
     if joints:
-        listed = ", ".join(f'"{name}"' for name in sorted(joints))
-        logger.warning(
-            f"{listed} jumps by a full turn between frames, as an angle that wraps does, and the policy "
-            "would command the values in between. Train a new policy with "
-            f"--policy.angle_joints='[{listed}]'."
+        raise ValueError(
+            f"In this dataset {', '.join(sorted(joints))} jumps by a full turn between frames, and the "
+            "checkpoint does not take it for an angle. Train a new policy, with --policy.type=adaflow."
         )
 
 
-def _describe(recording: Recording, faults: dict[str, np.ndarray], names: Names) -> tuple[str, list[int]]:
+def describe_faults(
+    recording: Recording, faults: dict[str, np.ndarray], names: Names
+) -> tuple[str, list[int]]:
     """The first fault in each feature, in words, and every episode that has one."""
     places, episodes = [], set()
     for key, mask in faults.items():

@@ -4,8 +4,9 @@ It also takes any flag of lerobot-train. After an interruption, the same command
 """
 
 import argparse
+import errno
 import math
-import shlex
+import os
 import sys
 import time
 from dataclasses import replace
@@ -18,14 +19,15 @@ import yaml
 from lerobot.configs.train import TrainPipelineConfig
 from lerobot.utils.random_utils import set_seed
 
-from ..checks.robot import rtc_flags
-from ..envs.demonstrations import scripted_task
+from ..files.digests import dataset_digest, file_digest
 from ..files.streams import require_disk
 from ..runs import stock
-from ..runs.budget import Budget
+from ..runs.advice import run_command
+from ..runs.budget import Budget, Costs
+from ..runs.clock import AwakeClock
 from ..runs.folder import RunFolder
 from ..runs.preparation import Preparation
-from ..runs.stock import Flags
+from ..runs.stock import Clock, Flags
 from ..settings.rules import usual_runs
 from . import main
 from .flags import add_dataset_flags, add_output_flag, named_flags, positive_number
@@ -49,8 +51,6 @@ _OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
-    is_own_process = sys.argv[2:] == argv  # then its imports count too
-    began = time.monotonic() - (time.time() - psutil.Process().create_time() if is_own_process else 0)
     add_dataset_flags(parser)
     add_output_flag(parser)
     parser.add_argument(
@@ -62,21 +62,40 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     given = named_flags(parser, rest) | {"dataset.repo_id": args.repo_id}
     given |= {"dataset.root": str(args.root.resolve())} if args.root else {}
     folder = RunFolder(args.output_dir)
-    folder.require_open_to(given)
-    folder.clear_leftovers()
+    is_own_process = sys.argv[2:] == argv  # then its imports count too
+    try:
+        with folder.locked(), AwakeClock() as clock:
+            began = clock() - (time.time() - psutil.Process().create_time() if is_own_process else 0)
+            _train(folder, given, args.minutes, clock, began)
+    except KeyboardInterrupt:
+        sys.exit("\nStopped. Run the same command to go on.")
+    except Exception as error:  # each library that writes has its own kind
+        if os.strerror(errno.ENOSPC) not in str(error):
+            raise
+        raise OSError(
+            f"The disk of {folder.root} is full. Free some space, and run the same command."
+        ) from error
 
+
+def _train(folder: RunFolder, given: Flags, minutes: float | None, clock: Clock, began: float) -> None:
+    folder.require_open_to(given)
     flags = _with_defaults(given, _DEFAULTS)
     with stock.command_line(flags | {"output_dir": str(folder.root / "unused")}):
         cfg = _checked(stock.parse())
         preparation = Preparation(cfg)
-    budget = _budget(preparation, args.minutes, time.monotonic() - began, is_new=not folder.data.exists())
+    recipe = Path(given.get("config_path", ""))
+    sources = {"dataset": dataset_digest(preparation.source.root)}
+    sources["recipe"] = file_digest(recipe) if recipe.is_file() else ""
+    folder.require_same(sources, preparation.source.root)
+    folder.clear_leftovers()
+    budget = _budget(preparation, minutes, preparation.measure(clock, began), is_new=not folder.data.exists())
     may_be_ensemble = _may_be_ensemble(given, preparation)
     if not folder.data.exists():
         # A checkpoint has the weights, the optimiser's two moments and perhaps an average.
         copies = 4 * _CHECKPOINTS * (_MEMBERS if may_be_ensemble else 1)
         needed = preparation.nbytes(budget.views) + copies * preparation.weight_bytes
         print(require_disk(folder.root, needed, "This run", "or use another --output_dir or fewer --minutes"))
-    folder.record(given, finished=False)
+    folder.record(given, sources, finished=False)
     set_seed(cfg.seed or 0)
     preparation.write(folder.data, budget.views)
 
@@ -90,29 +109,28 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         print(f"Resuming at update {folder.saved_step():,} of {folder.planned_steps():,}.")
     else:
         steps = cfg.steps
-        if "steps" not in given and (args.minutes or not _in_recipe(given, "steps")):
+        if "steps" not in given and (minutes or not _in_recipe(given, "steps")):
             deadline = began + budget.seconds - budget.closing_seconds
-            rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
-            samples = rate * (deadline - time.monotonic()) * _samples_an_update(flags, cfg)
+            rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds, clock)
+            samples = rate * (deadline - clock()) * _samples_an_update(flags, cfg)
             if may_be_ensemble and usual_runs(samples, budget.frames) >= _USUAL_RUNS_FOR_MEMBERS:
                 print(f"There is time for {_MEMBERS} networks, which act as one: --{_ENSEMBLE}={_MEMBERS}.")
                 flags[_ENSEMBLE] = str(_MEMBERS)
-                rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds)
+                rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds, clock)
             rate *= cfg.accelerator.gradient_accumulation.steps
-            steps = max(1, round(rate * (deadline - time.monotonic())))
+            steps = max(1, round(rate * (deadline - clock())))
             print(f"{steps / rate / 60:.1f} minutes are left, for about {steps:,} updates.")
-        elif args.minutes:
+        elif minutes:
             print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
         every = {"save_freq": math.ceil(steps / _CHECKPOINTS), "log_freq": math.ceil(steps / 40)}
         flags = _with_defaults(flags, {name: str(n) for name, n in every.items()}) | {"steps": str(steps)}
-    stock.train_to_the_end(folder, flags, deadline, budget.seconds)
-    folder.record(given, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
+    stock.train_to_the_end(folder, flags, deadline, budget.seconds, clock)
 
     _inspect(folder, preparation, cfg, budget.inspected_frames)
-    print(
-        f"\nDone in {(time.monotonic() - began) / 60:.1f} minutes. Only further training needs {folder.data}."
-    )
-    print(f"Run the policy with:\n  {_run_command(folder.policy, preparation, cfg)}")
+    command = run_command(folder.policy, preparation, cfg)
+    folder.record(given, sources, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
+    print(f"\nDone in {(clock() - began) / 60:.1f} minutes. Only further training needs {folder.data}.")
+    print(f"Run the policy with:\n  {command}")
 
 
 def _may_be_ensemble(given: Flags, preparation: Preparation) -> bool:
@@ -162,9 +180,8 @@ def _checked(cfg: TrainPipelineConfig) -> TrainPipelineConfig:
     return cfg
 
 
-def _budget(preparation: Preparation, minutes: float | None, spent: float, is_new: bool) -> Budget:
+def _budget(preparation: Preparation, minutes: float | None, costs: Costs, is_new: bool) -> Budget:
     usual = _MINUTES_WITH_CAMERAS if preparation.config.image_features else _MINUTES
-    costs = preparation.measure(spent)
     budget = Budget(60 * (minutes or usual), costs, len(preparation.rows), preparation.source.fps)
     least = budget.least_seconds / 60
     ample = max(usual, math.ceil(2 * least))
@@ -183,7 +200,7 @@ def _budget(preparation: Preparation, minutes: float | None, spent: float, is_ne
 
 
 def _inspect(folder: RunFolder, preparation: Preparation, cfg: TrainPipelineConfig, frames: int) -> None:
-    flags = [f"--policy.path={folder.policy}", f"--output_dir={folder.root / 'inspect'}"]
+    flags = [f"--policy.path={folder.policy}", f"--output_dir={folder.inspection}"]
     flags += [f"--dataset.repo_id={cfg.dataset.repo_id}", f"--max_frames={frames}", "--draws=4"]
     flags += [
         f"--dataset.root={preparation.source.root if preparation.source.meta.camera_keys else folder.data}"
@@ -193,19 +210,3 @@ def _inspect(folder: RunFolder, preparation: Preparation, cfg: TrainPipelineConf
         main(["inspect", *flags])
     except SystemExit as error:
         print(f"The policy is saved, but it could not be inspected. {error}")
-
-
-def _run_command(policy: Path, preparation: Preparation, cfg: TrainPipelineConfig) -> str:
-    config, robot = preparation.config, preparation.source.meta.robot_type or "<your robot>"
-    path = shlex.quote(f"--policy.path={policy}")
-    if cfg.env or robot.startswith("scripted_"):
-        env = cfg.env.type if cfg.env else robot.removeprefix("scripted_")
-        task = cfg.env.task if cfg.env else scripted_task(preparation.source.root)
-        return (
-            f"lerobot-eval {path} --env.type={env} --env.task={shlex.quote(task) if task else '<its task>'}"
-        )
-    flags = [
-        *rtc_flags(config.fps, config.chunk_size, config.n_action_steps),
-        f"--task={(config.tasks or [''])[0]}",
-    ]
-    return f"lerobot-rollout {path} {shlex.join(flags)} <the --robot.* flags that you recorded with>"

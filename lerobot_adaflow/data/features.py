@@ -1,6 +1,5 @@
 """Storing a frozen trunk's features, so that training pays for each picture once."""
 
-import hashlib
 import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -18,15 +17,6 @@ from .layout import Column, StoredFeatures
 
 _BATCH = {"cpu": 4}  # more would not fit in a core's cache
 _GPU_BATCH = 64
-
-
-def dataset_fingerprint(root: Path) -> str:
-    """It changes when a file of the dataset does."""
-    files = (file for part in ("meta", "data", "videos", "columns") for file in (root / part).rglob("*"))
-    stamps = [
-        (str(f.relative_to(root)), f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()
-    ]
-    return hashlib.sha256(repr(sorted(stamps)).encode()).hexdigest()
 
 
 class FeatureWriter:
@@ -56,7 +46,7 @@ class FeatureWriter:
             for number, (key, array) in enumerate(next(self.views(np.arange(1))).items())
         }
         frames = Column("features/frames.bin", np.dtype(np.int64).str, [views])
-        return StoredFeatures(frames, columns, self._made_by(), dataset_fingerprint(self._source.root))
+        return StoredFeatures(frames, columns, self._made_by())
 
     def begin(self, folder: Path, rows: np.ndarray) -> None:
         """Plan a view of each of these ascending rows."""
@@ -69,13 +59,10 @@ class FeatureWriter:
         """Write the planned views that are not there yet."""
         features = StoredFeatures.read(folder)
         assert features is not None
-        if (features.made_by, features.made_from) != (
-            self._made_by(),
-            dataset_fingerprint(self._source.root),
-        ):
+        if features.made_by != self._made_by():
             raise ValueError(
-                f"The features in {folder} were made from other data or with other weights than this run's. "
-                "Choose another --output_dir."
+                f"The features in {folder} were made with other weights than this run's. Choose another "
+                "--output_dir."
             )
         rows = np.array(features.frames.open(folder))
         with ExitStack() as stack:

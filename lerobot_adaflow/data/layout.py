@@ -13,7 +13,7 @@ import numpy as np
 STORAGE_FORMAT = "adaflow_cache"
 FORMAT_VERSION = 1
 MANIFEST = "cache.json"
-FEATURES_VERSION = 1
+FEATURES_VERSION = 2
 FEATURES_MANIFEST = "features.json"
 _REBUILD = "Build it again with `lerobot-adaflow cache`."
 
@@ -78,7 +78,6 @@ class StoredFeatures:
     frames: Column  # the dataset's row that each view shows, in order
     columns: dict[str, Column]  # under their keys in a batch
     made_by: dict[str, int]  # for each camera, a fingerprint of the trunk's weights and the picture's size
-    made_from: str  # a fingerprint of the dataset's files
     format_version: int = FEATURES_VERSION
 
     def write(self, root: Path) -> None:
@@ -95,4 +94,4 @@ class StoredFeatures:
                 f"reads up to {FEATURES_VERSION}. Upgrade lerobot_policy_adaflow."
             )
         columns = {key: Column(**column) for key, column in fields.pop("columns").items()}
-        return cls(Column(**fields.pop("frames")), columns, **fields)
+        return cls(Column(**fields["frames"]), columns, fields["made_by"])

@@ -25,6 +25,9 @@ class Recording:
     fps: float
     is_whole: bool  # no episode is left out
     task: np.ndarray | None = None  # positions in the dataset's list of tasks
+    is_glitch: np.ndarray | None = None  # its values are stand-ins
+    stored_actions: np.ndarray | None = None  # as batches have them, before any repair
+    action_lead: int = 0  # the actions are those of this many frames later
 
     def steps(self, key: str) -> np.ndarray:
         """(N, D) change since the frame before; 0 on an episode's first."""

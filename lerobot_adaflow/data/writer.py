@@ -19,6 +19,7 @@ from ..files.atomic import new_directory, require_new
 from ..files.streams import appending, require_disk
 from .items import read_items
 from .layout import STORAGE_FORMAT, Column, Manifest
+from .looks import AS_RECORDED, camera_looks
 
 
 def write_cache(
@@ -164,6 +165,8 @@ def _copy_metadata(
     info["storage_format"] = STORAGE_FORMAT
     for key, shape in shapes.items():
         describe_camera(info["features"][key], shape)
+    for key, looks in camera_looks(source.meta, source, source.meta.camera_keys).items():
+        info["features"][key]["info"] = (info["features"][key].get("info") or {}) | {AS_RECORDED: looks}
     info["features"] = _renamed(info["features"], rename_map)
     info_path.write_text(json.dumps(info, indent=4), encoding="utf-8")
 

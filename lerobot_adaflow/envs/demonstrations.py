@@ -71,7 +71,8 @@ def record_demonstrations(
         (scratch / "README.md").write_text(
             f"Scripted demonstrations of {config.type} ({config.task}), from `lerobot-adaflow collect`.\n"
             f"Added to the script: {vars(imperfections)}\n"
-            f"Pictures: {picture}\n"
+            f"Pictures: {picture}\n",
+            "utf-8",
         )
     return failed
 
@@ -79,7 +80,7 @@ def record_demonstrations(
 def scripted_task(root: Path) -> str | None:
     """The `--env.task` of a dataset from `record_demonstrations`. A cache of it does not say."""
     card = root / "README.md"
-    text = card.read_text(errors="replace") if card.is_file() else ""
+    text = card.read_text("utf-8", errors="replace") if card.is_file() else ""
     found = re.match(r"Scripted demonstrations of \w+ \((.+)\), from", text)
     return found[1] if found else None
 

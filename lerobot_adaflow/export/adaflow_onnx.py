@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks.robot import CameraWatch, CommandWatch, RangeWatch, check_rate, missing_input, task_number
+from ..checks.robot import CommandWatch, check_rate, missing_input, task_number
+from ..checks.senses import require_same_setup
+from ..supervision.habits import Habits
+from ..supervision.supervisor import Supervisor
 
 # ONNX Runtime sends telemetry unless this is set before it starts.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL, COMMANDS, SETTINGS = "policy.onnx", "commands.onnx", "policy.json"
 # What older formats lack.
 _ABSENT: dict[str, Any] = {
@@ -26,7 +29,11 @@ _ABSENT: dict[str, Any] = {
     "action_limits": None,
     "cameras": None,
     "has_commands_model": False,
+    "habits": None,
+    "max_retries": 0,
+    "state_angles": [],
 }
+_STATE = "observation.state"
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8, "tensor(int64)": np.int64}
 
 
@@ -37,7 +44,7 @@ class Plan(NamedTuple):
 
 
 class OnnxPolicy:
-    """The history, queue and ensembling of `AdaFlowPolicy.select_action`, for one robot."""
+    """The history, queue, ensembling and supervision of `AdaFlowPolicy.select_action`, for one robot."""
 
     def __init__(
         self, folder: str | Path, seed: int | None = None, threads: int = 0, fps: float | None = None
@@ -48,8 +55,6 @@ class OnnxPolicy:
             raise ValueError(f"{folder} has a newer format. Run it with the adaflow_onnx.py that is in it.")
         self.settings = _ABSENT | self.settings
         check_rate(self.settings["fps"], fps, "your loop", "Run it at the training rate.")
-        limits = self.settings["state_limits"]
-        self._range_watch = RangeWatch(**limits) if limits else None
         limits = self.settings["action_limits"]
         self._command_watch = CommandWatch(**limits) if limits else None
         options = onnxruntime.SessionOptions()
@@ -68,9 +73,8 @@ class OnnxPolicy:
         colour: dict[str, Any] = {
             key: {} for key, frame in self._blank_frame.items() if frame.dtype == np.uint8
         }
-        self._cameras = {
-            key: CameraWatch(key, **own) for key, own in (self.settings["cameras"] or colour).items()
-        }
+        self.settings["cameras"] = self.settings["cameras"] or colour
+        self.settings["habits"] = self.settings["habits"] or Habits.unknown(self._noise_shape[1]).as_lists()
         self._random = np.random.default_rng(seed)
         self.reset()
 
@@ -83,8 +87,19 @@ class OnnxPolicy:
         )
         self._noise: np.ndarray | None = None
         self.last_plan: Plan | None = None
-        for camera in self._cameras.values():
-            camera.reset()
+        self._supervisor = Supervisor(self.settings, self.settings["max_retries"])
+        self.progress, self._ticks_run = 0.0, 0
+        if self._command_watch:
+            self._command_watch.reset()
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the robot has finished the task, until its scene is set anew."""
+        return self._supervisor.is_done
+
+    @property
+    def tries(self) -> int:
+        return self._supervisor.tries
 
     def select_action(self, observation: dict[str, Any], noise: np.ndarray | None = None) -> np.ndarray:
         """The (A,) action for one raw frame of each feature.
@@ -93,36 +108,61 @@ class OnnxPolicy:
         joint names to values, in any order.
         """
         frame = {key: self._checked(observation, key, blank) for key, blank in self._blank_frame.items()}
-        state = frame[self._range_watch.key] if self._range_watch else None
-        for key, camera in self._cameras.items():
-            camera(frame[key].transpose(2, 0, 1), state, self._range_watch)
-        if self._range_watch and state is not None:
-            self._range_watch(state)
+        state = self._unbroken(frame[_STATE]) if _STATE in frame and frame[_STATE].ndim == 1 else None
+        pictures = {key: frame[key].transpose(2, 0, 1) for key in self.settings["cameras"]}
+        if not self._frames:
+            require_same_setup(self.settings, state, pictures)
         self._frames.extend([frame] * (1 if self._frames else self.settings["n_obs_steps"]))
         if not self._queue:
-            chunk, unbounded = (
-                rows[self.settings["action_lookahead"] :]
-                for rows in self._plan(observation.get("task"), noise)
-            )
-            if self.settings["temporal_ensemble_coeff"] is not None:
-                return self._ensembled(unbounded)
-            if self._command_watch:
-                self._command_watch(unbounded[: self.settings["n_action_steps"]])
-            self._queue.extend(chunk[: self.settings["n_action_steps"]])
-        return self._queue.popleft()
+            self._queue.extend(self._next_commands(state, pictures, observation.get("task"), noise))
+        self._ticks_run += 1
+        command = self._queue.popleft()
+        if self._command_watch and self._finishes:
+            if state is not None and any(is_target := self.settings["habits"]["is_target"]):
+                self._command_watch.follow(np.where(is_target, state, np.nan)[None])
+            command = self._command_watch.bounded(command[None])[0]
+        command = command.astype(np.float32)
+        return self._commands.run(None, {"unbounded": command})[0] if self._commands else command
+
+    @property
+    def _finishes(self) -> bool:
+        """Whether it is for the runner to bound a plan. An older graph does, unless plans are averaged."""
+        return self.settings["format_version"] > 3 or self.settings["temporal_ensemble_coeff"] is not None
+
+    def _unbroken(self, state: np.ndarray) -> np.ndarray:
+        """With each angle that wraps in the range that the network knows."""
+        state = state.astype(float)
+        for angle in self.settings["state_angles"]:
+            state[angle["joint"]] = (state[angle["joint"]] - angle["start"]) % angle["turn"] + angle["start"]
+        return state
+
+    def _next_commands(
+        self, state: np.ndarray | None, pictures: dict[str, Any], task: str | None, noise: np.ndarray | None
+    ) -> np.ndarray:
+        self._supervisor.note(self._ticks_run)
+        self._ticks_run = 0
+        inputs = {key: np.stack([frame[key] for frame in self._frames]) for key in self._blank_frame}
+        if state is not None:
+            shown = self._supervisor.shown(state, len(self._frames), is_one_frame=False)
+            np.copyto(inputs[_STATE], shown, where=~np.isnan(shown))
+        actions, unbounded = self._plan(inputs, task, noise)
+        chunk = (unbounded if self._finishes else actions)[self.settings["action_lookahead"] :]
+        chunk = chunk if self.settings["temporal_ensemble_coeff"] is None else self._ensembled(chunk)[None]
+        chunk = chunk[: self.settings["n_action_steps"]]
+        if chunk.shape[1] != self._noise_shape[1]:  # an older graph has put its rotations together again
+            return chunk
+        return self._supervisor.review(state, pictures, self.progress, chunk.astype(float))
 
     def _ensembled(self, chunk: np.ndarray) -> np.ndarray:
         self._chunks.append(chunk)
         votes = [old[len(self._chunks) - 1 - order] for order, old in enumerate(self._chunks)]
         weights = np.exp(-self.settings["temporal_ensemble_coeff"] * np.arange(len(votes)))
-        mean = (weights @ np.array(votes) / weights.sum()).astype(np.float32)
-        if self._command_watch:
-            self._command_watch(mean)
-        return self._commands.run(None, {"unbounded": mean})[0] if self._commands else mean
+        return weights @ np.array(votes) / weights.sum()
 
-    def _plan(self, task: str | None, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _plan(
+        self, inputs: dict[str, np.ndarray], task: str | None, noise: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The commands, and the same before they were bounded and put in the robot's columns."""
-        inputs = {key: np.stack([frame[key] for frame in self._frames]) for key in self._blank_frame}
         inputs["noise"] = self._next_noise() if noise is None else noise
         if tasks := self.settings["tasks"]:
             inputs["task"] = np.array(task_number(task, tasks), np.int64)
@@ -131,6 +171,7 @@ class OnnxPolicy:
         if not (np.isfinite(unbounded).all() and np.isfinite(actions).all()):
             raise FloatingPointError("The policy computed a NaN or infinite action and withheld it.")
         self.last_plan = Plan(actions, int(nfe), float(sigma))
+        self.progress = float(more[1]) if len(more) > 1 else np.nan
         return actions, unbounded
 
     def _next_noise(self) -> np.ndarray:

@@ -16,20 +16,19 @@ from ..processing.bounds import BoundActions
 from ..processing.pipelines import find_step
 
 NOISE = "noise"
-# The last is the plan before it is bounded, in the network's columns: what the runner warns and averages by.
-OUTPUTS = ("actions", "nfe", "sigma", "unbounded")
+# `unbounded` is the plan before its limit, in the network's columns. The runner goes on from that.
+OUTPUTS = ("actions", "nfe", "sigma", "unbounded", "progress")
 
 
-class Commands(nn.Module):
-    """What follows the unnormaliser: the bound, and the robot's own angles and rotations."""
+class ForRobot(nn.Module):
+    """The robot's own angles and rotations."""
 
-    def __init__(self, postprocessor: PolicyProcessorPipeline) -> None:
+    def __init__(self, angles: list[dict[str, Any]]) -> None:
         super().__init__()
-        self.bound, self.wrap = (find_step(postprocessor, kind) for kind in (BoundActions, UnwrapAngles))
+        self.angles = angles
 
     def forward(self, unbounded: Tensor) -> Tensor:
-        actions = self.bound.bounded(unbounded) if self.bound else unbounded.clone()
-        return for_robot(actions, self.wrap.angles[ACTION]) if self.wrap else actions
+        return for_robot(unbounded, self.angles)
 
 
 class WholePolicy(nn.Module):
@@ -48,7 +47,11 @@ class WholePolicy(nn.Module):
         self.angles = unwrap.angles if unwrap else {}
         self.normalizer = _only_step(preprocessor, NormalizerProcessorStep)
         self.unnormalizer = _only_step(postprocessor, UnnormalizerProcessorStep)
-        self.commands = Commands(postprocessor)
+        self.bound = find_step(postprocessor, BoundActions)
+
+    def commands(self, unbounded: Tensor) -> Tensor:
+        actions = self.bound.bounded(unbounded) if self.bound else unbounded.clone()
+        return for_robot(actions, self.angles.get(ACTION, []))
 
     def example_inputs(self) -> dict[str, Tensor]:
         """Random inputs, with vectors in the range of the training data."""
@@ -100,7 +103,7 @@ class WholePolicy(nn.Module):
             lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
         )
         plan = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)[0]
-        return self.commands(plan), nfe[0], sigma[0], plan
+        return self.commands(plan), nfe[0], sigma[0], plan, model.progress(history, cond)[0].clamp(0, 1)
 
 
 def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:

@@ -11,20 +11,22 @@ import torch
 from lerobot.processor import PolicyProcessorPipeline
 from lerobot.utils.constants import ACTION, OBS_STATE
 
-from ..checks import robot
+from ..checks import robot, senses
 from ..flow.steps import ForkRule, noise_memory
 from ..networks.encoder import TASK
 from ..processing.angles import cut_open, for_network, joints_of
-from ..processing.normalizer import camera_facts, state_limits
+from ..processing.normalizer import robot_facts
 from ..runtime.engine import in_torch
 from ..runtime.products import TRANSLATIONS, use_products
+from ..supervision import finish, grip, habits, paths, supervisor
 from . import adaflow_onnx
-from .graph import NOISE, OUTPUTS, WholePolicy
+from .graph import NOISE, OUTPUTS, ForRobot, WholePolicy
 
 TOLERANCE = 1e-4
 # Rounding moves an int8 export, and can tip a step. This bound only catches a broken one.
 _INT8_TOLERANCE = 0.1
 _CHECKS = 16
+_SHARED_MODULES = (robot, senses, habits, grip, paths, finish, supervisor)
 _ANY = torch.export.Dim.DYNAMIC
 
 
@@ -54,14 +56,11 @@ def export_policy(
         output_names=list(OUTPUTS),
         dynamic_shapes={"inputs": {key: any_size.get(key) for key in inputs}} if any_size else None,
     )
-    bound, wrap = whole.commands.bound, whole.commands.wrap
-    changes_plans = (bound and bound.limits["margin"] is not None) or (wrap and wrap.angles[ACTION])
-    finishes_later = config.temporal_ensemble_coeff is not None and bool(changes_plans)
-    if finishes_later:
-        # Plans are averaged first: the mean of an angle's two ends, or of q and -q, is somewhere else.
+    if angles := whole.angles.get(ACTION):
+        # The runner works on the plan first: the mean of an angle's two ends, or of q and -q, is elsewhere.
         row = {"unbounded": torch.randn(model.chunk_shape[1])}
         _write_graph(
-            whole.commands,
+            ForRobot(angles).eval(),
             folder / adaflow_onnx.COMMANDS,
             kwargs=row,
             input_names=list(row),
@@ -73,22 +72,16 @@ def export_policy(
         "action_lookahead",
         "temporal_ensemble_coeff",
         "action_names",
-        "fps",
+        "max_retries",
     )
     settings = {"format_version": adaflow_onnx.FORMAT_VERSION} | {
         name: getattr(config, name) for name in names
     }
     settings["tasks"] = config.tasks if config.is_multi_task else None
-    settings["state_limits"] = limits = state_limits(config, whole.normalizer.stats or {})
-    settings["action_limits"] = bound and bound.limits
-    settings["has_commands_model"] = finishes_later
-    settings["cameras"] = camera_facts(config, whole.normalizer.stats or {})
-    for angle in joints_of(whole.angles.get(OBS_STATE, [])):  # the runner sees them still wrapped
-        assert limits is not None
-        limits["low"][angle["joint"]], limits["high"][angle["joint"]] = (
-            angle["low"],
-            angle["low"] + angle["turn"],
-        )
+    settings |= robot_facts(config, whole.normalizer.stats or {})
+    settings["action_limits"] = whole.bound and whole.bound.limits
+    settings["has_commands_model"] = bool(angles)
+    settings["state_angles"] = joints_of(whole.angles.get(OBS_STATE, []))
     settings["input_names"] = {
         key: names for key in config.vector_features if (names := config.joint_names(key))
     }
@@ -111,14 +104,11 @@ def _write_graph(module: torch.nn.Module, file: Path, **options: Any) -> None:
 
 
 def _standalone_runner() -> str:
-    """The runner's source, with the checks that it shares with torch in place of their import."""
-    checks = inspect.getsource(robot).split('"""', 2)[2]
-    return re.sub(
-        r"^from \.\.checks\.robot import (\([^)]*\)|.*)$",
-        lambda _: checks,
-        inspect.getsource(adaflow_onnx),
-        flags=re.M,
-    )
+    """The runner's source, with the modules that it shares with torch in place of their imports."""
+    own_import = re.compile(r"^from \.\S* import (\([^)]*\)|.*)\n", re.M)
+    first, rest = own_import.split(inspect.getsource(adaflow_onnx), maxsplit=1)[::2]
+    shared = "".join(inspect.getsource(module).split('"""', 2)[2] for module in _SHARED_MODULES)
+    return own_import.sub("", first + shared + rest)
 
 
 def check_parity(
@@ -140,7 +130,9 @@ def check_parity(
         batch[ACTION] = torch.zeros(1, 1, *policy.config.action_feature.shape)
         with in_torch(policy.model):
             expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
-        actions, nfe, _, unbounded = session.run(None, {key: value.numpy() for key, value in inputs.items()})
+        actions, nfe, _, unbounded, _ = session.run(
+            None, {key: value.numpy() for key, value in inputs.items()}
+        )
         errors.append(_distance(whole, expected.actions[0], *map(torch.from_numpy, (actions, unbounded))))
         counts.append(int(nfe))
         same_steps = nfe == expected.nfe.item()

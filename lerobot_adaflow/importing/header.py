@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class Header:
     controller: dict[str, Any]  # the first arm's
     sentence: str | None
     is_libero: bool
+    suite: str | None  # LIBERO's
     pictures_are_upright: bool
 
     @property
@@ -94,6 +96,9 @@ def _parse(attributes: Mapping[str, Any]) -> Header:
 
     is_libero = "problem_info" in attributes
     words = json.loads(text(attributes["problem_info"]))["language_instruction"] if is_libero else ""
+    # LIBERO's simulator words a task from its file's name, which often differs from the sentence inside.
+    problem = PurePosixPath(text(attributes.get("bddl_file_name", "")))
+    words = re.sub(r"^[A-Z_]+SCENE\d+_", "", problem.stem).replace("_", " ") or words
     return Header(
         env_name=name,
         version=version,
@@ -102,6 +107,7 @@ def _parse(attributes: Mapping[str, Any]) -> Header:
         controller=controller,
         sentence="".join(words).strip('"') or None,
         is_libero=is_libero,
+        suite=problem.parent.name if problem.parent.name.startswith("libero_") else None,
         pictures_are_upright=not is_libero or text(attributes.get("macros_image_convention")) == "opencv",
     )
 

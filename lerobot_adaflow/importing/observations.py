@@ -40,8 +40,13 @@ class Held:
             raise ValueError("It holds no pictures. Pass --redraw to draw them from the simulator's states.")
         renamed = _LIBERO_CAMERAS if header.is_libero else {}
         cameras = {key: renamed.get(key, key.removesuffix("_image")) for key in pictures}
+        state = _LIBERO_STATE if header.is_libero else state_keys(len(header.robots))
+        if header.task is None and not any(key in held for key in state):  # a real robot's names are its own
+            state = (
+                sorted(k for k in held if k != "object" and len(getattr(held[k], "shape", ())) == 2) or state
+            )
         self.selection = Selection(
-            state=_LIBERO_STATE if header.is_libero else state_keys(len(header.robots)),
+            state=state,
             objects="object" in held if obs_type is None else "environment_state" in obs_type,
             cameras=cameras if obs_type is None or "pixels" in obs_type else {},
         )

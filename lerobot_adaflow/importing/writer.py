@@ -10,7 +10,15 @@ from lerobot.datasets import LeRobotDataset
 from lerobot.utils.constants import ACTION, OBS_ENV_STATE, OBS_IMAGES, OBS_STATE
 from tqdm import tqdm
 
-from ..envs.robomimic.tasks import CAMERAS_ONLY, FPS, STATE_AND_CAMERAS, STATE_ONLY, action_names, state_names
+from ..envs.robomimic.tasks import (
+    CAMERAS_ONLY,
+    FPS,
+    STATE_AND_CAMERAS,
+    STATE_ONLY,
+    action_names,
+    state_keys,
+    state_names,
+)
 from ..files.atomic import new_directory, require_new
 from . import hdf5
 from .actions import check_actions, convert_actions
@@ -47,7 +55,9 @@ def import_file(request: Request) -> str:
             scratch.rmdir()  # LeRobot wants to create it
             dataset = _write(file, names, source, header, request, scratch)
             summary = _summary(request, header, source, dataset)
-            (scratch / "README.md").write_text(f"{summary}\n\nThe episodes, in order: {', '.join(names)}\n")
+            (scratch / "README.md").write_text(
+                f"{summary}\n\nThe episodes, in order: {', '.join(names)}\n", "utf-8"
+            )
     return summary
 
 
@@ -89,7 +99,7 @@ def _write(
             with hdf5.episode(file, name) as episode:
                 columns = _columns(episode, source, header, request.control_mode)
             if dataset is None:
-                features = _features(columns, header, request.control_mode)
+                features = _features(columns, header, request.control_mode, source.selection.state)
                 robot = "_".join(header.robots).lower()
                 dataset = LeRobotDataset.create(
                     request.repo_id, header.fps, features, root, robot, use_videos=False
@@ -115,9 +125,12 @@ def _columns(episode: Any, source: Held | Redrawn, header: Header, control_mode:
     return {key: column.astype(np.float32) for key, column in vectors.items()} | pictures
 
 
-def _features(columns: Columns, header: Header, control_mode: str) -> dict[str, dict[str, Any]]:
+def _features(
+    columns: Columns, header: Header, control_mode: str, state: list[str]
+) -> dict[str, dict[str, Any]]:
     arms = len(header.robots)
     known = {OBS_STATE: state_names(arms), ACTION: action_names(arms, control_mode) * header.controls_pose}
+    known = known if header.is_libero or state == state_keys(arms) else {}
     features: dict[str, dict[str, Any]] = {}
     for key, column in columns.items():
         shape, names = column.shape[1:], known.get(key, [])
@@ -148,7 +161,7 @@ def _evaluation(request: Request, header: Header, source: Held | Redrawn, datase
     """The flags of the simulator that fits the dataset, or why none does."""
     task, chosen = header.task, source.selection
     if header.is_libero:
-        return "Evaluate with: --env.type=libero"
+        return f"Evaluate with: --env.type=libero --env.task={header.suite or '<its suite>'}"
     if task is None:
         return f"--env.type=robomimic has no {header.env_name} with {header.robots}."
     if not header.controls_pose or (request.control_mode == "relative" and not header.has_default_limits):

@@ -2,7 +2,8 @@
 
 Format 2 adds the fork size to the variance head, and its MLP always predicts the clean chunk. Format 3
 records which settings were derived, and adds limits on commands, rotations, dropped history, fitted
-anchors, enlarged pictures, mixed neighbours, ensembles, and the loss's power.
+anchors, enlarged pictures, mixed neighbours, ensembles, and the loss's power. Format 4 adds the head for
+progress.
 """
 
 import logging
@@ -15,7 +16,7 @@ from ..settings.rules import DEFAULT_LR
 
 logger = logging.getLogger(__name__)
 
-CHECKPOINT_FORMAT_VERSION = 3
+CHECKPOINT_FORMAT_VERSION = 4
 
 # For each format, the values that reproduce it where the next one's default differs or is derived.
 _AS_IT_WAS: dict[int, dict[str, Any]] = {
@@ -44,7 +45,7 @@ def translate(config: Any) -> None:
             f"This checkpoint has format_version {version} and this release reads up to "
             f"{CHECKPOINT_FORMAT_VERSION}. Upgrade lerobot_policy_adaflow."
         )
-    if version == CHECKPOINT_FORMAT_VERSION:
+    if version > max(_AS_IT_WAS):
         return
     old = {name: value for own in _AS_IT_WAS if own >= version for name, value in _AS_IT_WAS[own].items()}
     if version == 1:  # it derived nothing
@@ -64,7 +65,9 @@ def translate(config: Any) -> None:
 
 def stamp_new(config: Any) -> None:
     """Fix the format of a policy that is about to be trained from scratch."""
-    if config.format_version < CHECKPOINT_FORMAT_VERSION and config.fps:
+    if config.format_version > max(_AS_IT_WAS):
+        config.format_version = CHECKPOINT_FORMAT_VERSION
+    elif config.fps:
         logger.warning(
             "This config is from an older release, which did not record what it derived. So its plan length, "
             "noise and learning rate stay as they were for its own dataset. To derive them for this one, "

@@ -1,4 +1,4 @@
-"""The networks of format 1."""
+"""The networks of older formats."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def model_class(config: AdaFlowConfig) -> type[FlowModel]:
-    return _Format1Model if config.format_version == 1 else FlowModel
+    return {1: _Format1Model, 2: _Format3Model, 3: _Format3Model}.get(config.format_version, FlowModel)
 
 
 class Backbone(mlp.Backbone):
@@ -26,7 +26,11 @@ class Backbone(mlp.Backbone):
         return x * ((mlp.PRIOR_VARIANCE * t - (1 - t)) / variance) + output
 
 
-class _Format1Model(FlowModel):
+class _Format3Model(FlowModel):
+    knows_progress = False
+
+
+class _Format1Model(_Format3Model):
     sees_forks = False
     damps_tremor = False
 

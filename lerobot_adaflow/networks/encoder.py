@@ -93,6 +93,10 @@ class ObservationEncoder(nn.Module):
             features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
         return features.float().unflatten(0, frames.shape[:2])
 
+    def all_keypoints(self, history: dict[str, Tensor]) -> dict[str, Tensor]:
+        task = self.task(history)
+        return {key: self.keypoints(key, history[key], task) for key in self.camera_keys}
+
     def attention(self, key: str, history: dict[str, Tensor]) -> Tensor:
         """(B, keypoints, h, w) maps of where the camera's encoder looks in the latest frame."""
         camera, pictures = self.camera(key), history[key][:, -1]
@@ -105,11 +109,10 @@ class ObservationEncoder(nn.Module):
         return self.foresight(cond[:, latest.to(cond.device)], self.task(history))
 
     def forward(self, history: dict[str, Tensor], keypoints: dict[str, Tensor] | None = None) -> Tensor:
-        """{key: (B, n_obs_steps, ...)} -> (B, output_dim). Cameras in `keypoints` are not encoded again."""
+        """{key: (B, n_obs_steps, ...)} -> (B, output_dim). With `keypoints`, no picture is encoded again."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
-        task, known = self.task(history), keypoints or {}
-        for key in self.camera_keys:
-            found = known[key] if key in known else self.keypoints(key, history[key], task)
+        task = self.task(history)
+        for key, found in (keypoints or self.all_keypoints(history)).items():
             encoded[key] = found.expand(-1, self.n_obs_steps, -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:

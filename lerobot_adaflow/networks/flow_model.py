@@ -14,7 +14,9 @@ from ..flow.buffers import HostValues
 from ..flow.steps import ForkRule, StepRule, VarianceRule
 from . import mlp, unet
 from .blocks import run_tuned
-from .encoder import TASK, ObservationEncoder
+from .encoder import TASK, TASK_DIM, ObservationEncoder
+from .foresight import Progress
+from .parallax import Parallax
 from .statistics import MotionSize, RunningMoments, make_action_frame
 from .variance_head import VarianceHead
 
@@ -27,6 +29,7 @@ logger = logging.getLogger(__name__)
 class FlowModel(nn.Module):
     sees_forks = True
     damps_tremor = True
+    knows_progress = True
     velocity_updates: Tensor
     variance_updates: Tensor  # since the velocity last trained without the head
 
@@ -48,6 +51,8 @@ class FlowModel(nn.Module):
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
         self.motion_size = MotionSize() if self.sees_forks and not config.use_relative_actions else None
+        self.progress_head = Progress(self.encoder.task_column, TASK_DIM) if self.knows_progress else None
+        self.parallax = _make_parallax(config, self.encoder) if config.correction_size else None
         self.host = HostValues()
         self._warned_of: set[str] = set()
         self.budget = StepBudget()
@@ -114,6 +119,12 @@ class FlowModel(nn.Module):
         history = {key: like.new_zeros(*size, *f.shape, dtype=torch.float32) for key, f in features.items()}
         return history | ({TASK: like.new_zeros(size)} if self.config.is_multi_task else {})
 
+    def progress(self, history: dict[str, Tensor], cond: Tensor) -> Tensor:
+        """The (B,) share of the task that is done. NaN if this policy has not learned it."""
+        if self.progress_head is None:
+            return cond.new_full((len(cond),), torch.nan)
+        return self.progress_head(cond[:, : self.encoder.task_column], self.encoder.task(history))
+
     def field(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """One network evaluation: the (B, T, A) velocity and the (B,) sigma."""
         velocity, spreads = self.field_with_forks(x_t, t, cond)
@@ -128,3 +139,13 @@ class FlowModel(nn.Module):
         if self.motion_size is not None:
             spreads = torch.cat([spreads[:, :1], spreads[:, 1:] / self.motion_size()], dim=1)
         return velocity, spreads
+
+
+def _make_parallax(config: AdaFlowConfig, encoder: ObservationEncoder) -> Parallax:
+    cameras = encoder.frozen().values()
+    if not (cameras and config.use_relative_actions):
+        raise ValueError(
+            "correction_size needs a colour camera on a frozen trunk, and use_relative_actions. Set it to 0."
+        )
+    seen, joints = sum(camera.width for camera in cameras), config.network_action.shape[0]
+    return Parallax(len(cameras), config.spatial_softmax_num_keypoints, seen, joints)

@@ -109,6 +109,10 @@ class KeypointScale(nn.BatchNorm1d):
     def __init__(self, dim: int) -> None:
         super().__init__(dim, eps=_LEAST_SPREAD**2, momentum=_SPREAD_MOMENTUM, affine=False)
 
+    @property
+    def unit(self) -> Tensor:
+        return (self.running_var + self.eps).sqrt()
+
     def forward(self, keypoints: Tensor) -> Tensor:
         if self.training:
             share = (1 / self.num_batches_tracked.add_(1)).clamp(min=self.momentum or 0)

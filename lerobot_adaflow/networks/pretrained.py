@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -61,10 +62,22 @@ class PretrainedEncoder(nn.Module):
         maps, _, grid = self._attend(frames, task)
         return maps.unflatten(2, grid)
 
+    def places(self, outputs: Tensor) -> Tensor:
+        """The (N, keypoints, 2) rows and columns behind (N, width) outputs."""
+        return (outputs * self.scale.unit + self.scale.running_mean).unflatten(1, (self.keypoints, -1))[
+            ..., :2
+        ]
+
+    def change(self, moves: Tensor) -> Tensor:
+        """What (N, keypoints, 2) moves of the keypoints would add to the outputs."""
+        return F.pad(moves, (0, _VALUES)).flatten(1) / self.scale.unit
+
     @torch.no_grad()
     def stored_view(self, frames: Tensor) -> Tensor:
         """The features of a random variation of each frame. Frames may be uint8."""
-        return self._levels(vary(self._pictures(frames))).round().to(torch.uint8)
+        pictures = vary(self._pictures(frames))
+        with _quick_products(pictures.device):  # their rounding is finer than a level
+            return self._levels(pictures).round().to(torch.uint8)
 
     def fingerprint(self) -> int:
         """It differs between encoders that cannot share stored features."""
@@ -90,7 +103,7 @@ class PretrainedEncoder(nn.Module):
         if frames.dtype != torch.uint8:
             frames = self.stored_view(frames) if self.training else self._levels(self._pictures(frames))
         grid, dtype = (frames.shape[1], frames.shape[2]), self.questions.dtype
-        features = frames.flatten(1, 2).to(dtype)
+        features, mean = frames.flatten(1, 2), self.whitener.moments.mean
         if self.training:
             self.whitener.fit(features)
 
@@ -100,14 +113,19 @@ class PretrainedEncoder(nn.Module):
         of_hidden, of_place, shift = questions.split(self._sizes, dim=1)
         # The whitening is folded into the layer, which is cheaper than applying it to every cell.
         weight = self.hidden.weight @ self.whitener.transform.to(dtype)
-        bias = self.hidden.bias - weight @ self.whitener.moments.mean.to(dtype) + shift
-        hidden = F.linear(features, weight).add_(bias.unsqueeze(1)).relu_()
-        answers = (hidden @ of_hidden.unflatten(1, (-1, _HIDDEN)).mT).float().mT.contiguous()
+        # Levels lie far from zero, where bf16 is coarse. Less a whole number, they are small and still exact.
+        centre = mean.round()
+        bias = self.hidden.bias - weight @ (mean - centre).to(dtype) + shift
+        with _quick_products(features.device) if self.training else nullcontext():
+            hidden = F.linear((features - centre).to(dtype), weight)
+            hidden = hidden.add_(bias.unsqueeze(1).to(hidden.dtype)).relu_()
+            answers = (hidden @ of_hidden.unflatten(1, (-1, _HIDDEN)).mT).float().mT.contiguous()
         logits, values = answers.split([self.keypoints, _VALUES], dim=1)
 
         places = _places(grid, features.device)
         # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
-        logits = logits + of_place.float().unflatten(1, (-1, len(places))) @ places
+        with torch.autocast(features.device.type, enabled=False):
+            logits = logits + of_place.float().unflatten(1, (-1, len(places))) @ places
         cells = torch.cat([places[:2].expand(values.shape[0], -1, -1), values], dim=1)
         return logits.softmax(dim=2), cells, grid
 
@@ -124,8 +142,14 @@ class FeatureWhitener(Float32Buffers):
 
     def fit(self, features: Tensor) -> None:
         if not self.moments.is_frozen:
-            self.moments.update_from_some(features)
+            self.moments.update_from_some(features.float())
             self.transform.copy_(self.moments.whitening(1, _MOST_GAIN))
+
+
+def _quick_products(device: torch.device) -> AbstractContextManager:
+    """bf16 on a processor that has instructions for it, where it is several times as fast."""
+    has_them = device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16")
+    return torch.autocast("cpu", torch.bfloat16) if has_them else nullcontext()
 
 
 def _with_coarse_colour(pictures: Tensor) -> Tensor:

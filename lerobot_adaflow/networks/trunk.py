@@ -11,6 +11,8 @@ from .blocks import run_tuned
 
 # Pixels a cell. Later stages cost as much again, and blur positions.
 STRIDE = 8
+# What the Hub holds under a name can change, and a run must repeat.
+REVISIONS = {"timm/resnet18.a1_in1k": "491b427b45c94c7fb0e78b5474cc919aff584bbf"}
 
 
 class Trunk(nn.Module):
@@ -65,7 +67,7 @@ def _stages(source: str, architecture: str | None, download_weights: bool) -> An
     name = (
         f"local-dir:{Path(source).expanduser()}"
         if is_folder
-        else f"hf-hub:{source}"
+        else f"hf-hub:{source}@{REVISIONS.get(source, 'main')}"
         if "/" in source
         else source
     )

@@ -23,7 +23,7 @@ Angles = dict[str, list[dict[str, Any]]]
 
 
 def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
-    """Cut each of `angle_joints` open at the angle that it visits least, and fit each of `rotations`."""
+    """Cut each joint that wraps, or is in `angle_joints`, open where it is least, and fit `rotations`."""
     names = {
         key: config.joint_names(key) or [str(number) for number in range(values.shape[1])]
         for key, values in recording.columns.items()
@@ -31,6 +31,7 @@ def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
     }
     every = [name for own in names.values() for name in own]
     is_angle = dict(zip(every, matching_joints("angle_joints", config.angle_joints, every), strict=True))
+    is_angle |= {own[joint]: True for key, own in names.items() for joint in wrapping_joints(recording, key)}
     angles: Angles = {key: [] for key in names}
     cuts: dict[str, float] = {}
     rotations = config.rotations or {}

@@ -62,20 +62,20 @@ class BoundActions(ProcessorStep):
     limits: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._watch = CommandWatch(**self.limits)
+        self.watch = CommandWatch(**self.limits)
         self.is_warming_up = False  # the normaliser tells, since it sees the task
 
     def __call__(self, transition: Any) -> Any:
         actions = transition[TransitionKey.ACTION]
         if not self.is_warming_up:
-            self._watch(actions.detach().float().cpu().numpy())
-        return {**transition, TransitionKey.ACTION: self.bounded(actions)}
+            self.watch(actions.detach().float().cpu().numpy())
+        return {**transition, TransitionKey.ACTION: self.bounded(actions, self.watch.edges(actions.shape))}
 
-    def bounded(self, actions: Tensor) -> Tensor:
+    def bounded(self, actions: Tensor, edges: tuple[np.ndarray, np.ndarray] | None = None) -> Tensor:
         if self.limits["margin"] is None:
             return actions
         return actions.clamp(
-            *(actions.new_tensor(edge.tolist()) for edge in (self._watch.least, self._watch.most))
+            *(actions.new_tensor(e.tolist()) for e in edges or (self.watch.least, self.watch.most))
         )
 
     def get_config(self) -> dict[str, Any]:

@@ -1,29 +1,58 @@
 """LeRobot's normaliser, which first looks at the raw observation."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 import torch
+from lerobot.configs import FeatureType
 from lerobot.processor import NormalizerProcessorStep, TransitionKey
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 
-from ..checks.robot import BLACK_LEVEL, WARM_UP_TASK, CameraWatch, RangeWatch
+from ..checks.robot import WARM_UP_TASK
+from ..checks.senses import BLACK_LEVEL, require_same_scale, require_same_setup
 from ..configuration_adaflow import AdaFlowConfig
+from ..settings import caller
 from .bounds import BoundActions
-from .statistics import IDLE, LEAST_SIZE, Stats, seen_range
+from .habits import habits_of
+from .statistics import IDLE, LEAST_SIZE, LOOKS, RESOLUTION, Stats, seen_range
+
+READING = "robot_reading"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A robot's latest frame in its own units. It travels in the batch, for the policy's supervisors."""
+
+    facts: dict[str, Any]
+    states: np.ndarray | None  # (B, D)
+    pictures: dict[str, Tensor]  # (B, C, H, W)
+    normalizer: NormalizerProcessorStep
+
+    def row(self, row: int) -> tuple[np.ndarray | None, dict[str, Tensor]]:
+        state = None if self.states is None else self.states[row]
+        return state, {key: frames[row] for key, frames in self.pictures.items()}
+
+    def raw_actions(self, actions: Tensor) -> np.ndarray:
+        return self.normalizer._normalize_action(actions, inverse=True).cpu().double().numpy()
+
+    def normalise_actions(self, actions: Tensor) -> Tensor:
+        return self.normalizer._normalize_action(actions, inverse=False)
+
+    def normalise_states(self, states: Tensor) -> Tensor:
+        return self.normalizer._apply_transform(states, OBS_STATE, FeatureType.STATE)
 
 
 class WatchfulNormalizer(NormalizerProcessorStep):
-    """Takes uint8, channels-last and grey frames, and warns of values that training never saw.
+    """Takes uint8, channels-last and grey frames, refuses a wrong set-up, and adds a `Reading`.
 
     It is saved as the stock step, so checkpoints of every format get it when they load.
     """
 
-    _range_watch: RangeWatch | None
-    _cameras: dict[str, CameraWatch]
+    _facts: dict[str, Any]
     _input_limits: dict[str, list[list[float]]]
+    _state_width: int | None
     _bound: BoundActions | None
 
     @classmethod
@@ -31,42 +60,56 @@ class WatchfulNormalizer(NormalizerProcessorStep):
         cls, stock: NormalizerProcessorStep, config: AdaFlowConfig, bound: BoundActions | None = None
     ) -> Self:
         step = cls(**{field.name: getattr(stock, field.name) for field in fields(stock) if field.init})
-        stats = step.stats or {}
-        limits = state_limits(config, stats)
-        step._range_watch = RangeWatch(**limits) if limits else None
-        step._cameras = {key: CameraWatch(key, **own) for key, own in camera_facts(config, stats).items()}
-        step._input_limits, step._bound = _input_limits(config, stats), bound
+        step._facts, state = robot_facts(config, step.stats or {}), config.vector_features.get(OBS_STATE)
+        step._state_width = state.shape[0] if state and len(state.shape) == 1 else None
+        step._input_limits, step._bound = _input_limits(config, step.stats or {}), bound
+        step.reset()
+        resolution = (step.stats or {}).get(OBS_STATE, {}).get(RESOLUTION)
+        if resolution is not None and (rollout := caller.rollout()) is not None:
+            require_same_scale(np.array(resolution.tolist()), getattr(rollout.robot, "use_degrees", None))
         return step
 
     def __call__(self, transition: Any) -> Any:
         observation = dict(transition.get(TransitionKey.OBSERVATION) or {})
-        cameras = [key for key in self._cameras if key in observation]
-        for key in cameras:
+        for key in self._facts["cameras"].keys() & observation.keys():
             observation[key] = _as_float_channels_first(observation[key], self.features[key].shape[0])
         task = (transition.get(TransitionKey.COMPLEMENTARY_DATA) or {}).get("task")
         is_warming_up = isinstance(task, str | list) and task in (WARM_UP_TASK, [WARM_UP_TASK])
         if self._bound:
             self._bound.is_warming_up = is_warming_up
+        if not observation:
+            return super().__call__(transition)
         # With an action it is a dataset's batch, which was checked whole.
-        if transition.get(TransitionKey.ACTION) is None and not is_warming_up:
-            self._watch(observation, cameras)
-        return super().__call__(
-            {**transition, TransitionKey.OBSERVATION: observation} if observation else transition
-        )
+        is_live = transition.get(TransitionKey.ACTION) is None and not is_warming_up
+        reading = self._read(observation) if is_live else None
+        result = super().__call__({**transition, TransitionKey.OBSERVATION: observation})
+        if reading:
+            result[TransitionKey.OBSERVATION][READING] = reading
+        return result
 
     def reset(self) -> None:
-        for camera in self._cameras.values():
-            camera.reset()
+        self._is_first = True
+        if self._bound:
+            self._bound.watch.reset()
 
-    def _watch(self, observation: dict[str, Any], cameras: list[str]) -> None:
-        joints, state = self._range_watch, None
-        if joints and isinstance(given := observation.get(OBS_STATE), Tensor):
-            state = np.atleast_1d(given.detach().float().cpu().numpy())[..., : len(joints.low)]
-        for key in cameras:
-            if observation[key].ndim >= 3:
-                self._cameras[key](observation[key], state, joints)
-        if joints and state is not None:
-            joints(state)
+    def _read(self, observation: dict[str, Any]) -> Reading | None:
+        """None for an observation that the policy will refuse."""
+        cameras = [key for key in self._facts["cameras"] if key in observation]
+        pictures, states = {key: _latest(observation[key], 3) for key in cameras}, None
+        if self._state_width and isinstance(given := observation.get(OBS_STATE), Tensor):
+            given = given[..., None] if self._state_width == 1 and given.shape[-1:] != (1,) else given
+            states = _latest(given, 1).detach().cpu().double().numpy().copy()
+            if states.shape[1:] != (self._state_width,) or not np.isfinite(states).all():
+                return None
+        if any(frames.ndim != 4 for frames in pictures.values()):
+            return None
+        reading = Reading(self._facts, states, pictures, self)
+        if self._is_first:
+            require_same_setup(self._facts, *reading.row(0))
+            self._is_first = False
+        if self._bound and states is not None and any(is_target := self._facts["habits"]["is_target"]):
+            self._bound.watch.follow(np.where(is_target, states, np.nan))
+        return reading
 
     def _normalize_observation(self, observation: Any, inverse: bool) -> dict[str, Tensor]:
         clipped = dict(observation)
@@ -80,8 +123,23 @@ class WatchfulNormalizer(NormalizerProcessorStep):
         return super()._normalize_observation(clipped, inverse)
 
 
-def state_limits(config: AdaFlowConfig, stats: Stats) -> dict[str, Any] | None:
-    """The arguments of a `RangeWatch`, as plain data."""
+def robot_facts(config: AdaFlowConfig, stats: Stats) -> dict[str, Any]:
+    """All that a supervisor knows of the training data, as plain data."""
+    return {
+        "fps": config.fps,
+        "habits": habits_of(config, stats).as_lists(),
+        "state_limits": _state_limits(config, stats),
+        "cameras": _camera_facts(config, stats),
+    }
+
+
+def _latest(values: Tensor, axes: int) -> Tensor:
+    """(B, ...) from one frame with this many axes, a batch of them, or a batch of histories."""
+    return values[None] if values.ndim == axes else values[:, -1] if values.ndim == axes + 2 else values
+
+
+def _state_limits(config: AdaFlowConfig, stats: Stats) -> dict[str, Any] | None:
+    """The arguments of `JointRanges`."""
     own, feature = stats.get(OBS_STATE, {}), config.robot_state_feature
     if feature is None or not {"min", "max"} <= own.keys():
         return None
@@ -101,8 +159,8 @@ def state_limits(config: AdaFlowConfig, stats: Stats) -> dict[str, Any] | None:
     }
 
 
-def camera_facts(config: AdaFlowConfig, stats: Stats) -> dict[str, dict[str, Any]]:
-    """The arguments of each camera's `CameraWatch`, as plain data."""
+def _camera_facts(config: AdaFlowConfig, stats: Stats) -> dict[str, dict[str, Any]]:
+    """The arguments of each `Camera`."""
     facts = {}
     for key, feature in config.image_features.items():
         own = {name: torch.as_tensor(value).double() for name, value in stats.get(key, {}).items()}
@@ -112,7 +170,7 @@ def camera_facts(config: AdaFlowConfig, stats: Stats) -> dict[str, dict[str, Any
             feature.shape[0] == 1 and max(mean, most) > 1.001
         )
         facts[key] = {
-            "fps": config.fps,
+            **{name: own[name].flatten().tolist() for name in LOOKS if name in own},
             "depth": (mean or 1.0) if is_depth else None,
             "depth_unit": config.depth_unit,
             "may_be_black": not is_depth and most <= BLACK_LEVEL,

@@ -20,6 +20,9 @@ SEEN_MIN, SEEN_MAX, LEAST_SIZE = "seen_min", "seen_max", "least_size"
 # Which columns only tremble, drift or stay put within an episode, so that they have no scale of their own.
 IDLE = "idle"
 _FLICKERS = "flickers"
+RESOLUTION = "resolution"  # each column's least change
+LOOKS = ("aspect", "opening")  # of a camera: see data/looks.py
+HABITS = "habits"  # stands beside the features
 
 _NEEDED = {
     NormalizationMode.MEAN_STD: ("mean", "std"),
@@ -52,10 +55,11 @@ def measured_stats(stats: Stats, recording: Recording, replace: bool) -> Stats:
             own |= {"min": values.min(axis=0), "max": values.max(axis=0), "count": np.array([len(values)])}
             own |= {f"q{share:02d}": np.percentile(values, share, axis=0) for share in (1, 10, 50, 90, 99)}
         steps, moves = recording.steps(key).std(axis=0, dtype=np.float64), np.ptp(values, axis=0) > 0
-        own[IDLE] = _is_idle(recording, key)
+        own[IDLE] = is_idle(recording, key)
         # Flicker crosses its whole range from frame to frame. A working joint in small units does not.
         has_smooth_joints = key == OBS_STATE and (moves & (steps < _SMOOTH_ROUGHNESS * spread)).any()
         own[_FLICKERS] = has_smooth_joints & (steps > _FLICKER_ROUGHNESS * spread)
+        own[RESOLUTION] = np.array([np.diff(np.unique(column)).min(initial=1e9) for column in values.T])
         measured[key] = own | {LEAST_SIZE: np.abs(values).max(axis=1).min(keepdims=True)}
     return measured
 
@@ -86,7 +90,10 @@ def merged_stats(config: AdaFlowConfig, old: Stats, new: Stats) -> tuple[Stats, 
 
     The other joints keep their units, because the weights were learned in them.
     """
-    merged, outgrown = {**usable_stats(config, new), **old}, {}
+    merged, outgrown = {**usable_stats(config, new), **old, HABITS: new[HABITS]}, {}
+    for key in config.image_features.keys() & merged.keys():  # it will run as the new data was recorded
+        merged[key] = {name: value for name, value in merged[key].items() if name not in LOOKS}
+        merged[key] |= {name: value for name, value in new.get(key, {}).items() if name in LOOKS}
     for key, feature in (config.vector_features | config.output_features).items():
         mode = config.normalization_mapping.get(feature.type)
         was, now = _arrays(old.get(key, {})), _arrays(new[key])
@@ -99,6 +106,7 @@ def merged_stats(config: AdaFlowConfig, old: Stats, new: Stats) -> tuple[Stats, 
         outgrown[key] = moves & (both["max"] - both["min"] > _OUTGROWN * (high - low))
         merged[key] = was | {name: np.where(outgrown[key], wide[name], was[name]) for name in _NEEDED[mode]}
         merged[key] |= {SEEN_MIN: both["min"], SEEN_MAX: both["max"]}
+        merged[key] |= {name: now[name] for name in now.keys() & {RESOLUTION}}
         if IDLE in was and IDLE in now:
             merged[key][IDLE] = was[IDLE] * now[IDLE]
         if LEAST_SIZE in was and LEAST_SIZE in now:
@@ -124,7 +132,7 @@ def rounding(size: np.ndarray) -> np.ndarray:
     return np.maximum(3e-7 * size, 1e-8)
 
 
-def _is_idle(recording: Recording, key: str) -> np.ndarray:
+def is_idle(recording: Recording, key: str) -> np.ndarray:
     """The columns that get about as far in a moment as they do in a whole episode."""
     values = recording.columns[key].astype(np.float64)
     episodes = np.split(values, np.flatnonzero(np.diff(recording.episode)) + 1)

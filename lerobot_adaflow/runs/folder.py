@@ -1,15 +1,18 @@
 """A run's folder, and the record that lets the same command take it up again."""
 
 import json
-import shlex
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files.atomic import replace_text, require_new
+from filelock import FileLock, Timeout
 
-_FORMAT_VERSION = 1
+from ..files.atomic import replace_text, require_new
+from ..files.shell import pasteable
+from ..legacy.runs import RUN_FORMAT_VERSION, migrate_record
 
 
 @dataclass(frozen=True)
@@ -33,19 +36,38 @@ class RunFolder:
     def _record(self) -> Path:
         return self.root / "run.json"
 
+    @property
+    def inspection(self) -> Path:
+        return self.root / "inspect"
+
     def saved_step(self) -> int:
         last = self.training / "checkpoints" / "last"
         return int(last.resolve().name) if last.exists() else 0
 
     def planned_steps(self) -> int:
-        return json.loads((self.policy / "train_config.json").read_text())["steps"]
+        return json.loads((self.policy / "train_config.json").read_bytes())["steps"]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The lock lies beside the folder, which may be a stranger's or may never be made."""
+        root = self.root.resolve()
+        lock = FileLock(root.with_name(f".{root.name}.lock"))
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise FileExistsError(
+                f"Another run is at work in {self.root}. Let it finish, or choose another --output_dir."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
 
     def require_open_to(self, flags: dict[str, str]) -> None:
         """It must be new, or hold an unfinished run of the same command."""
-        if not self._record.is_file():
+        if not (record := self._read()):
             return require_new(self.root)
-        record = json.loads(self._record.read_text(encoding="utf-8"))
-        if record["format_version"] > _FORMAT_VERSION:
+        if record["format_version"] > RUN_FORMAT_VERSION:
             raise ValueError(f"{self.root} is from a newer release. Upgrade lerobot_policy_adaflow.")
         if record["finished"]:
             raise FileExistsError(
@@ -53,20 +75,46 @@ class RunFolder:
                 "--output_dir. To train that policy further, add --policy.path=<that policy>."
             )
         if record["flags"] != flags:
-            earlier = shlex.join(f"--{name}={value}" for name, value in record["flags"].items())
+            earlier = pasteable(*(f"--{name}={value}" for name, value in record["flags"].items()))
             raise FileExistsError(
                 f"{self.root} holds an unfinished run with other flags: {earlier}. Give those to resume "
                 "it, or choose another --output_dir."
             )
 
-    def record(self, flags: dict[str, str], finished: bool, **facts: Any) -> None:
+    def require_same(self, sources: dict[str, str], dataset: Path) -> None:
+        """`sources` has a digest of the dataset and of the recipe."""
+        began_with = (
+            migrate_record(own, sources, self.data, dataset)["sources"] if (own := self._read()) else sources
+        )
+        if changed := [name for name in sources if sources[name] != began_with[name]]:
+            raise FileExistsError(
+                f"{self.root} holds an unfinished run, and its {' and '.join(changed)} changed since it "
+                "began. Choose another --output_dir to train on what is there now."
+            )
+
+    def record(self, flags: dict[str, str], sources: dict[str, str], finished: bool, **facts: Any) -> None:
         self.root.mkdir(parents=True, exist_ok=True)
-        record = {"format_version": _FORMAT_VERSION, "flags": flags, "finished": finished, **facts}
-        replace_text(self._record, json.dumps(record, indent=2))
-        if not (self.root / "checkpoints").is_symlink():
-            (self.root / "checkpoints").symlink_to(Path(self.training.name, "checkpoints"), True)
+        record = {
+            "format_version": RUN_FORMAT_VERSION,
+            "flags": flags,
+            "sources": sources,
+            "finished": finished,
+        }
+        replace_text(self._record, json.dumps(record | facts, indent=2))
+        try:
+            if not (self.root / "checkpoints").is_symlink():
+                (self.root / "checkpoints").symlink_to(Path(self.training.name, "checkpoints"), True)
+        except OSError as error:
+            raise OSError(
+                f"LeRobot's checkpoints need symbolic links, and none can be made in {self.root} ({error}). "
+                "On Windows, turn on Developer Mode in the settings. FAT and exFAT drives have none."
+            ) from error
 
     def clear_leftovers(self) -> None:
-        """What a killed run had half written."""
-        for folder in (*self.root.glob("data.partial-*"), *([] if self.saved_step() else [self.training])):
+        """What a killed run had half written, or writes again."""
+        untrained = [] if self.saved_step() else [self.training]
+        for folder in (*self.root.glob("*.partial-*"), *untrained, self.inspection):
             shutil.rmtree(folder, ignore_errors=True)
+
+    def _read(self) -> dict[str, Any]:
+        return json.loads(self._record.read_bytes()) if self._record.is_file() else {}

@@ -1,7 +1,7 @@
 """What makes training fast: a cache of the columns that the policy reads, and its frozen trunks' features."""
 
-import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..data.items import read_items
 from ..data.layout import StoredFeatures
 from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
 from ..files.atomic import new_directory
+from ..training.aiming import find_aiming
 from ..training.dataset import TrainingData
 from ..training.pauses import pauses_in
 from .budget import Costs
@@ -59,6 +60,11 @@ class Preparation:
             [np.arange(starts[e], ends[e]) for e in self.episodes or range(len(starts))]
         )
 
+        shown = Counter(
+            task for e in self.episodes or range(len(starts)) for task in source.meta.episodes[e]["tasks"]
+        )
+        self.usual_task: str = max(shown, key=shown.__getitem__, default="")  # one episode's may have a typo
+
         needs_pictures = self.config.use_image_history or options.image_transforms.enable
         cameras, frozen = encoder.camera_keys, {} if needs_pictures else encoder.frozen()
         self._features = FeatureWriter(source, frozen, cfg.rename_map) if frozen else None
@@ -69,18 +75,17 @@ class Preparation:
         self._rename_map = cfg.rename_map
         self._resize_shape = self.config.resize_shape and tuple(self.config.resize_shape)
 
-    def measure(self, spent: float) -> Costs:
-        began = time.monotonic()
+    def measure(self, clock: Callable[[], float], began: float) -> Costs:
         rows = np.arange(min(_TRIAL_FRAMES, len(self.source)))
-        frame, view = _seconds_each(read_items(self.source, rows, self._keys), len(rows)), 0.0
+        frame, view = _seconds_each(read_items(self.source, rows, self._keys), len(rows), clock), 0.0
         if self._features:
             next(self._features.views(self.rows[:4]))  # the first batch is slow
             rows = self.rows[: 2 * _TRIAL_VIEWS : 2]
-            view = _seconds_each(self._features.views(rows), len(rows))
+            view = _seconds_each(self._features.views(rows), len(rows), clock)
         # Inspection seeks for each frame, and runs whatever encoders the policy has.
         pictures = 1.3 * view + 0.01 * len(set(self._keys) & set(self.source.meta.camera_keys))
         caching = 2 * frame * len(self.source)  # writing costs about as much as reading
-        return Costs(spent + time.monotonic() - began, caching, view, _INSPECTING_SECONDS + pictures)
+        return Costs(clock() - began, caching, view, _INSPECTING_SECONDS + pictures)
 
     def nbytes(self, views: int) -> int:
         columns = list(plan_columns(self.source, self._keys, self._resize_shape).values())
@@ -102,11 +107,13 @@ class Preparation:
         recording = TrainingData(meta, self._rename_map, self.episodes, None).read(self.config)
         is_paused = pauses_in(recording).ticks_left > 0 if recording else np.zeros(len(self.rows), bool)
         episode = np.searchsorted(np.array(meta.episodes["dataset_to_index"]), self.rows, side="right")
-        return self.rows[spread(frame_shares(episode, is_paused, self.config.chunk_size), views)]
+        plan = self.config.chunk_size
+        care = find_aiming(recording, plan).need if recording and self.config.correction_size else None
+        return self.rows[spread(frame_shares(episode, is_paused, plan, care), views)]
 
 
-def _seconds_each(work: Iterable[Any], count: int) -> float:
-    began = time.monotonic()
+def _seconds_each(work: Iterable[Any], count: int, clock: Callable[[], float]) -> float:
+    began = clock()
     for _ in work:
         pass
-    return (time.monotonic() - began) / count
+    return (clock() - began) / count

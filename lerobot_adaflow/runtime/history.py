@@ -36,8 +36,8 @@ class History:
         ticks = (*(self._ticks or [tick] * self._steps), tick)
         return type(self)(self._encoder, ticks[-self._steps :])
 
-    def encode(self) -> tuple[dict[str, Tensor], Tensor]:
-        """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and their `cond`."""
+    def gather(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and the keypoints."""
         encoder, seen = self._encoder, self._ticks[-self._picture_steps :]
         inputs = {
             key: value if key in encoder.camera_keys else torch.cat([t.inputs[key] for t in self._ticks], 1)
@@ -51,4 +51,4 @@ class History:
             for tick, own in zip(new, found.split(1, dim=1), strict=True):
                 tick.keypoints[key] = own
             keypoints[key] = torch.cat([tick.keypoints[key] for tick in seen], 1)
-        return inputs, encoder(inputs, keypoints)
+        return inputs, keypoints

@@ -10,5 +10,6 @@ def warm_up(model: FlowModel) -> None:
     modes = (torch.no_grad, torch.inference_mode) if model.config.compile_model else (torch.no_grad,)
     for mode in modes:
         with mode():
-            cond = model.encoder(model.blank_history())
+            cond = model.encoder(history := model.blank_history())
+            model.progress(history, cond)
             model.field(cond.new_zeros(1, *model.chunk_shape), cond.new_zeros(1), cond)

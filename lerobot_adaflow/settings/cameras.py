@@ -7,7 +7,7 @@ from lerobot.configs import NormalizationMode
 
 from .facts import Facts
 from .given import Settings
-from .rules import TUNED_PASSES, has_frozen_trunk, plan_length, toward
+from .rules import TUNED_PASSES, has_frozen_trunk, part_of_plan, plan_length, toward
 
 DEFAULT_TRUNK = "timm/resnet18.a1_in1k"
 TORCHVISION_WEIGHTS = "ResNet18_Weights.IMAGENET1K_V1"
@@ -17,6 +17,9 @@ _FROZEN_TRUNK = {"crop_ratio": 1.0, "noise_draws": 3, "foresight_weight": 1.0}
 _LEAST_PLANS_AN_EPISODE = 5
 _MANY_SCENES, _FEW_SCENES = 200, 100
 _MOST_MIXING = 0.6
+# Made-up corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
+_WITH_CORRECTIONS = {"correction_size": 0.1, "state_shift": 0.0, "whiten_observations": False}
+_WITH_CORRECTIONS |= {"history_dropout": 0.5, "spatial_softmax_num_keypoints": 8}
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
 
 
@@ -31,7 +34,20 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
     values |= _for_few_scenes(facts, asked, general)
     if _gets_keypoint_encoder(asked):
         values |= _for_keypoint_encoder(facts, asked)
-    return values | (_for_frozen_trunk(facts, asked) if has_frozen_trunk(asked) else {})
+    values |= _for_frozen_trunk(facts, asked) if has_frozen_trunk(asked) else {}
+    if _gets_corrections(facts, asked):
+        values |= _WITH_CORRECTIONS | {"neighbour_mixing": 0.0}
+        values["n_action_steps"] = part_of_plan(asked.fill(**values), 4)
+    return values
+
+
+def _gets_corrections(facts: Facts, asked: Settings) -> bool:
+    """Among many scenes, the demonstrations hold enough corrections of their own."""
+    if asked.is_given("correction_size"):
+        return asked.correction_size > 0
+    has_colour = any(channels == 3 for channels, _, _ in facts.cameras.values())
+    is_possible = has_frozen_trunk(asked) and has_colour and asked.use_relative_actions is not False
+    return is_possible and facts.has_targets and facts.episodes_a_task < _MANY_SCENES
 
 
 def needs_image_history(asked: Settings) -> bool:

@@ -23,6 +23,7 @@ class Facts:
     tasks: Mapping[str, int] = field(default_factory=dict)  # how many episodes show each
     rotations: Mapping[str, list[list[int]]] = field(default_factory=dict)
     state_has_other_joints: bool = False  # than the action, by their names
+    has_targets: bool = False  # each action is a position for the same joint of the state
     depth_unit: str | None = None
     is_cache: bool = False
     action_window: int | None = None  # the actions in a sample, if the dataset is already open

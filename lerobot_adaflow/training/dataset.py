@@ -13,7 +13,9 @@ from ..checks.recording import require_finite_recording
 from ..checks.robot import task_key
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.layout import STORAGE_FORMAT
+from ..data.looks import camera_looks
 from ..data.recording import Recording, read_recording
+from ..processing.habits import find_targets
 from ..processing.rotations import find_rotations
 from ..settings import caller
 from ..settings.facts import Facts
@@ -28,6 +30,7 @@ class TrainingData:
     rename_map: dict[str, str]
     episodes: list[int] | None  # those in use; None for all
     depth_unit: str | None
+    dataset: Any = None  # the open one that `meta` belongs to
 
     @classmethod
     def find(cls, meta: Any) -> Self:
@@ -35,7 +38,7 @@ class TrainingData:
         owner = next((dataset for dataset in caller.datasets(meta) if dataset.meta is meta), None)
         rename_map = caller.rename_map() or {}
         if owner is not None:
-            return cls(meta, rename_map, caller.episodes(owner), owner.depth_output_unit)
+            return cls(meta, rename_map, caller.episodes(owner), owner.depth_output_unit, owner)
         if caller.training() is not None:
             logger.warning("Found no open dataset for this metadata, so every episode counts as trained on.")
         else:
@@ -53,6 +56,12 @@ class TrainingData:
     def depth_cameras(self, config: AdaFlowConfig) -> list[str]:
         depth = [self.rename_map.get(key, key) for key in self.meta.depth_keys]
         return [key for key in depth if key in config.image_features]
+
+    def camera_looks(self, config: AdaFlowConfig) -> dict[str, dict[str, list[float]]]:
+        keys = [
+            key for key in self.meta.camera_keys if self.rename_map.get(key, key) in config.image_features
+        ]
+        return rename_keys(camera_looks(self.meta, self.dataset, keys), self.rename_map)
 
     def read(self, config: AdaFlowConfig) -> Recording | None:
         """The columns that the policy trains on."""
@@ -97,6 +106,9 @@ class TrainingData:
             rotations=rotations,
             state_has_other_joints=bool(config.action_names)
             and state_names not in (None, config.action_names),
+            has_targets=recording is not None
+            and not rotations
+            and bool(find_targets(config, recording)[0].all()),
             depth_unit=self.depth_unit if self.depth_cameras(config) else None,
             is_cache=self.meta.storage_format == STORAGE_FORMAT,
             action_window=min((len(window) for window in windows if window), default=None),

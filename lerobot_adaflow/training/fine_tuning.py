@@ -22,20 +22,20 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor, nn
 
 from ..checks.features import check_same_inputs, check_same_joints
-from ..checks.robot import check_rate, joint_label
+from ..checks.robot import joint_label
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
 from ..legacy.formats import translate
 from ..networks import FlowModel
 from ..networks.encoder import TASK_DIM
 from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener, make_action_frame
-from ..processing.angles import UnwrapAngles, rotations_of, unbroken
+from ..processing.angles import UnwrapAngles, rotations_of
 from ..processing.pipelines import find_step, load_processors
 from ..processing.statistics import Stats, merged_stats
 from ..settings import caller
 from ..settings.given import adopt, asked_of
 from .dataset import TrainingData, distinct
-from .preparation import measure, take_names, takes_any_inputs
+from .preparation import as_learned, measure, take_names, takes_any_inputs
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ def stored_config(checkpoint: str | Path, revision: str | None) -> AdaFlowConfig
     """None for weights that were saved alone."""
     file = Path(checkpoint, CONFIG_NAME)
     if not file.parent.is_dir():
-        file = Path(hf_hub_download(str(checkpoint), CONFIG_NAME, revision=revision))
+        file = Path(hf_hub_download(Path(checkpoint).as_posix(), CONFIG_NAME, revision=revision))
     if not file.is_file():
         return None
     stored = json.loads(file.read_text(encoding="utf-8"))
@@ -103,7 +103,7 @@ def as_trained(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
     """The dataset's columns as the checkpoint's network sees them."""
     recording, saved = data.read(config), _saved_preprocessor(config)
     unwrap = saved and find_step(saved, UnwrapAngles)
-    return unbroken(recording, unwrap.angles) if recording and unwrap else recording
+    return recording and as_learned(config, recording, unwrap.angles if unwrap else {})
 
 
 def _saved_preprocessor(config: AdaFlowConfig) -> PolicyProcessorPipeline | None:
@@ -117,7 +117,8 @@ def _saved_preprocessor(config: AdaFlowConfig) -> PolicyProcessorPipeline | None
 def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
     """Fit a loaded model to the dataset. On a resumed run this finds nothing to do."""
     config = model.config
-    check_rate(config.fps, data.meta.fps, "this dataset", "Fine-tuning moves it to the dataset's rate.")
+    if config.fps and config.fps != data.meta.fps:
+        logger.warning("Fine-tuning moves this policy from %g Hz to %g Hz.", config.fps, data.meta.fps)
     adopt(config, {"fps": float(data.meta.fps)})
     saved = _saved_preprocessor(config)
     if saved is not None and not data.rename_map:
@@ -125,7 +126,7 @@ def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
     recording = data.read(config)
     _add_tasks(model, data, list(data.tasks(recording)))
     if saved is None:
-        return recording
+        return recording and as_learned(config, recording, {})
 
     unwrap = find_step(saved, UnwrapAngles)
     angles = unwrap.angles if unwrap else {}
@@ -136,7 +137,7 @@ def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
             "angle_joints and rotations change what a policy sees, so they need a new one: use "
             "--policy.type=adaflow."
         )
-    recording, new = measure(config, data.stats, recording, angles)
+    recording, new = measure(config, data, recording, angles)
     if recording is None or config.training_stage == "variance":
         return recording
     stats, outgrown = merged_stats(config, find_step(saved, NormalizerProcessorStep).stats, new)

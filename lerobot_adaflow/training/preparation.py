@@ -5,6 +5,7 @@ import os
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import torch
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.processor.rename_processor import rename_keys
@@ -12,18 +13,20 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from lerobot.utils.feature_utils import dataset_to_policy_features
 
 from ..checks import features as feature_checks
-from ..checks.recording import warn_of_glitches, warn_of_wraps
+from ..checks.recording import require_no_wraps
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
 from ..legacy.formats import stamp_new
 from ..processing.angles import Angles, fit_angles, unbroken
-from ..processing.statistics import Stats, measured_stats, usable_stats
+from ..processing.habits import measure_habits
+from ..processing.statistics import HABITS, Stats, measured_stats, usable_stats
 from ..settings import caller
 from ..settings.derived import derive
 from ..settings.given import adopt, asked_of, open_names
 from ..settings.limits import check_limits
 from .dataset import TrainingData
 from .pauses import PauseTable
+from .repairs import repaired
 
 logger = logging.getLogger(__name__)
 
@@ -56,15 +59,16 @@ def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
         ", ".join(config.input_features),
     )
 
-    angles = None
-    if config.angle_joints or config.rotations:
-        if recording is None:
-            raise ValueError(
-                "angle_joints and rotations need the dataset on this disk. Train without --dataset.streaming."
-            )
-        angles = fit_angles(config, recording)
-    recording, stats = measure(config, data.stats, recording, angles)
-    config.units = Units(usable_stats(config, stats) if recording else None, angles, deepcopy(data.stats))
+    if recording is None and (config.angle_joints or config.rotations):
+        raise ValueError(
+            "angle_joints and rotations need the dataset on this disk. Train without --dataset.streaming."
+        )
+    angles = fit_angles(config, recording) if recording else {}
+    angles = angles if any(angles.values()) else {}
+    recording, stats = measure(config, data, recording, angles)
+    config.units = Units(
+        usable_stats(config, stats) if recording else None, angles or None, deepcopy(data.stats)
+    )
     return recording
 
 
@@ -115,16 +119,23 @@ def take_names(config: AdaFlowConfig, features: feature_checks.Features) -> None
 
 
 def measure(
-    config: AdaFlowConfig, stats: Stats, recording: Recording | None, angles: Angles | None
+    config: AdaFlowConfig, data: TrainingData, recording: Recording | None, angles: Angles
 ) -> tuple[Recording | None, Stats]:
-    """The recording with its angles unbroken, and statistics of its episodes alone."""
+    """The recording as the network learns it, and statistics of its episodes alone."""
     if recording is None:
-        return None, stats
+        return None, data.stats
+    recording = as_learned(config, recording, angles)
+    is_as_stored = recording.is_whole and not (angles or np.any(recording.is_glitch))
+    stats = measured_stats(data.stats, recording, replace=not is_as_stored)
+    for key, looks in data.camera_looks(config).items():
+        stats[key] = stats.get(key, {}) | {name: np.array(values) for name, values in looks.items()}
+    return recording, stats | {HABITS: measure_habits(config, recording)}
+
+
+def as_learned(config: AdaFlowConfig, recording: Recording, angles: Angles) -> Recording:
     names = {key: config.joint_names(key) for key in recording.columns}
-    warn_of_wraps(recording, names, angles or {})
-    recording = unbroken(recording, angles or {})
-    warn_of_glitches(recording, names)
-    return recording, measured_stats(stats, recording, replace=bool(angles) or not recording.is_whole)
+    require_no_wraps(recording, names, angles)
+    return repaired(unbroken(recording, angles), names)
 
 
 def limit_threads(config: AdaFlowConfig) -> None:
@@ -144,11 +155,11 @@ def pause_table(config: AdaFlowConfig, recording: Recording | None) -> PauseTabl
     if not config.skip_pauses:
         return None
     if recording is None:
-        logger.warning(
-            "The dataset's frames are not on this disk in LeRobot's format, so pauses count in full and the "
-            "policy may freeze. Train on a local copy, or accept this with --policy.skip_pauses=false."
+        raise ValueError(
+            "The dataset's frames are not on this disk in LeRobot's format, so its pauses cannot be found, "
+            "and the arm might never set off. Train without --dataset.streaming. If it has no pauses, "
+            "pass --policy.skip_pauses=false."
         )
-        return None
     table = PauseTable(recording)
     logger.info(
         "Took %.1f%% of the frames for pauses, which weigh less. --policy.skip_pauses=false turns this off.",

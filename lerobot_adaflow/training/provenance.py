@@ -24,7 +24,8 @@ def is_from(recording: Recording, batch: dict[str, Any], shape: tuple[int, int])
         key in batch and batch[key].flatten().tolist() != own[rows].tolist() for key, own in places.items()
     ):
         return False
-    recorded = recording.columns[ACTION][recording.windows(rows, list(range(shape[0])))]
+    stored = recording.columns[ACTION] if recording.stored_actions is None else recording.stored_actions
+    recorded = stored[recording.windows(rows, list(range(shape[0])))]
     given = action_targets(batch, shape)[0].detach().cpu().numpy()
     ours, theirs = (values.reshape(-1, shape[1]).astype(np.float64) for values in (recorded, given))
     moves = np.ptp(ours, axis=0) > _TOLERANCE * np.abs(ours).max(axis=0)

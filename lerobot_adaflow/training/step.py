@@ -7,19 +7,24 @@ from lerobot.utils.constants import ACTION
 from torch import Tensor
 
 from ..checks.batch import action_targets, observation_history, read_if_finite
+from ..data.recording import Recording
 from ..networks import FlowModel
 from ..networks.encoder import TASK
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
+from .corrections import Corrections
 from .foresight import FutureTable
 from .losses import flow_losses
 from .mixing import find_neighbours, mix
 from .pauses import PauseTable
+from .preparation import pause_table
+from .progress import ProgressTable
+from .repairs import RepairTable
 
 # Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
-# head's gradient out of the norm if the user turns clipping on.
-_VARIANCE_LOSS_WEIGHT = 1e-3
+# heads' gradients out of the norm if the user turns clipping on.
+_SIDE_LOSS_WEIGHT = 1e-3
 # Training batches between two adjustments of eta. Each costs about a third of a batch.
 _BUDGET_INTERVAL = 10
 
@@ -29,6 +34,18 @@ class Lookups(NamedTuple):
 
     pauses: PauseTable | None = None
     futures: FutureTable | None = None
+    progress: ProgressTable | None = None
+    repairs: RepairTable | None = None
+    corrections: Corrections | None = None
+
+
+def look_up(model: FlowModel, recording: Recording | None) -> Lookups:
+    config, pauses = model.config, pause_table(model.config, recording)
+    if recording is None:
+        return Lookups()
+    futures = FutureTable(recording, config.chunk_size) if model.encoder.foresight is not None else None
+    corrections = Corrections(recording, model) if model.parallax is not None else None
+    return Lookups(pauses, futures, ProgressTable(recording), RepairTable(recording, config), corrections)
 
 
 def batch_loss(
@@ -42,24 +59,31 @@ def batch_loss(
             "checkpoint of the velocity stage>, or use training_stage=joint."
         )
     _require_own_features(model, batch)
+    pauses, futures, progress, repairs, corrections = lookups if "index" in batch else Lookups()
+    batch, is_sound = repairs.apply(batch) if repairs else (batch, 1.0)
     history = observation_history(batch, config, config.n_obs_steps)
     actions, valid = action_targets(batch, model.chunk_shape)
     inputs = history | {ACTION: actions}
     if not config.do_mask_loss_for_padding:
         valid = torch.ones_like(valid)
-    weight: Tensor | float = 1.0
-    pauses, futures = lookups if "index" in batch else Lookups()
+    weight = is_sound
     if pauses is not None:
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
+        weight = weight * is_sound
     augments = model.training and stage != "variance"
     if augments:
         _fit_statistics(model, inputs, actions, valid > 0)
         averaged.keep_frames(history)
         history, actions = augment(model, history, actions)
 
-    seen, plans = model.encoder(history), model.action_frame.to_flow(actions, history)
+    keypoints, logged = model.encoder.all_keypoints(history), {}
+    seen, plans = model.encoder(history, keypoints), model.action_frame.to_flow(actions, history)
     # Each observation is encoded once, however many points on its flow are drawn.
     cond, chunk, valid = (torch.cat([rows] * config.noise_draws) for rows in (seen, plans, valid))
+    if augments and corrections is not None:
+        cond, chunk, logged["parallax_loss"] = corrections.make_up(
+            model, batch["index"], history, keypoints, actions
+        )
     if augments and config.neighbour_mixing:
         neighbours = _neighbours(model, history, plans, batch.get("episode_index"))
         cond, chunk, valid = mix(cond, chunk, valid, neighbours, config.neighbour_mixing)
@@ -72,13 +96,18 @@ def batch_loss(
     draws = flow_losses(model, cond, chunk, valid)
     velocity, variance, sigma = (weight * values.view(config.noise_draws, -1).mean(dim=0) for values in draws)
 
-    loss, logged = velocity, {"velocity_loss": velocity}
+    loss, logged = velocity, {"velocity_loss": velocity} | logged
     if stage != "velocity":
-        loss = variance if stage == "variance" else velocity + _VARIANCE_LOSS_WEIGHT * variance
+        loss = variance if stage == "variance" else velocity + _SIDE_LOSS_WEIGHT * variance
         logged |= {"variance_loss": variance, "sigma": sigma, "eta": model.budget.eta}
     if futures is not None and stage != "variance":
         logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, seen))
         loss = loss + config.foresight_weight * weight * logged["foresight_loss"]
+    if progress is not None and model.progress_head is not None and augments:
+        model.progress_head.has_trained.fill_(True)
+        logged["progress_loss"] = progress.loss(batch["index"], model.progress(history, seen))
+        loss = loss + _SIDE_LOSS_WEIGHT * is_sound * logged["progress_loss"]
+    loss = loss + _SIDE_LOSS_WEIGHT * logged.get("parallax_loss", 0)
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
 

@@ -60,24 +60,51 @@ def opened(folder, way):
     )[0].numpy()
 
 
-@pytest.mark.parametrize("way", ["torch", "export"])
+WAYS = pytest.mark.parametrize("way", ["torch", "export"])
+
+
+@WAYS
 @pytest.mark.parametrize(
     ("fault", "warning"),
     [
-        (lambda tick: {}, None),
-        (lambda tick: observation(0), None),
         (lambda tick: {IMAGE: np.zeros((32, 32, 3), "u1")}, f"'{IMAGE}' is black"),
-        (lambda tick: {GREY: observation(0)[GREY]}, f"'{GREY}' repeats one frame"),
+        (lambda tick: {GREY: observation(4)[GREY]}, f"'{GREY}' repeats one frame"),
         (lambda tick: {DEPTH: observation(tick)[DEPTH] / 1000}, "takes millimetres: multiply"),
     ],
-    ids=["working", "a still scene", "black", "stuck", "metres"],
+    ids=["black", "stuck", "metres"],
 )
-def test_a_fault_is_named_once(folder, way, fault, warning, said):
+def test_the_arm_holds_while_a_camera_fails_and_then_goes_on(folder, way, fault, warning, said):
+    act = opened(folder, way)
+    said.warnings.clear()
+    commands = np.array([act(observation(t) | (fault(t) if 4 <= t < 16 else {})) for t in range(20)])
+    assert np.ptp(commands[12:16], axis=0).max() < 1e-4 < np.ptp(commands[16:], axis=0).min()
+    began, ended = said.warnings
+    assert warning in began and "works again" in ended
+
+
+@WAYS
+@pytest.mark.parametrize(
+    "seen",
+    [
+        observation,
+        lambda tick: observation(0),
+        lambda tick: observation(tick) | {IMAGE: observation(0)[IMAGE]},
+        lambda tick: observation(tick - tick % 4) | {STATE: observation(tick)[STATE]},
+    ],
+    ids=["working", "a still scene", "a picture of the goal", "drawn only for plans"],
+)
+def test_there_is_no_false_alarm(folder, way, seen, said):
     act = opened(folder, way)
     said.warnings.clear()
     for tick in range(15):
-        act(observation(tick) | fault(tick))
-    assert [warning in said for said in said.warnings] == [True] * bool(warning)
+        act(seen(tick))
+    assert said.warnings == []
+
+
+@WAYS
+def test_depth_in_another_unit_is_refused_before_the_arm_moves(folder, way):
+    with pytest.raises(ValueError, match="takes millimetres: multiply"):
+        opened(folder, way)(observation(0) | {DEPTH: observation(0)[DEPTH] / 1000})
 
 
 def test_the_checkpoint_records_the_unit_of_depth(folder):

@@ -43,15 +43,10 @@ def with_value(value):
     return episodes
 
 
-def test_an_angle_that_wraps_is_named_and_then_learned_like_any_joint(tmp_path, said):
+def test_an_angle_that_wraps_is_learned_like_any_joint(tmp_path, said):
     episodes = arm(wrist=lambda path: (path + 350) % 360 - 180)
     root = cached(write_episodes(tmp_path / "data", episodes))
-    new_policy(root)
-    (warning,) = said.warnings
-    advice = re.search(r"--policy.angle_joints='(.*)'", warning)[1]
-    assert advice == '["wrist.pos"]'
-
-    flags = ["--policy.type=adaflow", f"--policy.angle_joints={advice}", "--batch_size=32"]
+    flags = ["--policy.type=adaflow", "--batch_size=32"]
     loaded = load(checkpoint := train_here(*train_flags(root, tmp_path / "run", 500), *flags))
     errors = joint_errors(loaded, episodes)
     assert errors.max() < 1 and errors[3] < 2 * np.delete(errors, 3).max()
@@ -61,31 +56,40 @@ def test_an_angle_that_wraps_is_named_and_then_learned_like_any_joint(tmp_path, 
     commands = np.array([exported.select_action({STATE: state}) for state in episodes[0][STATE]])[:, 3]
     assert commands.min() < -150 < 150 < commands.max() <= 180
     assert np.abs((commands - episodes[0]["action"][:, 3] + 180) % 360 - 180).mean() < 3
-    assert said.warnings == [warning]
+    assert said.warnings == []
 
 
 def test_a_joint_that_turns_right_round_in_radians_has_chunks_with_no_jump(tmp_path):
     episodes = arm(wrist=lambda path: (path[0] + 0.2 * np.arange(101)) % (2 * np.pi))
-    loaded = new_policy(write_episodes(tmp_path / "data", episodes, None), angle_joints=["3"])
+    loaded = new_policy(write_episodes(tmp_path / "data", episodes, None))
     windows = torch.tensor(episodes[0]["action"]).float().unfold(0, 16, 1).transpose(1, 2)
     batch = loaded.preprocessor({STATE: torch.tensor(episodes[0][STATE][:85]).float(), "action": windows})
     assert batch["action"][..., 3].diff().std() < 1e-3
     torch.testing.assert_close(loaded.postprocessor(batch["action"]), windows, atol=1e-3, rtol=0)
 
 
-def test_a_glitch_is_named_and_once_left_out_is_as_if_absent(tmp_path, said):
-    root = write_episodes(tmp_path / "glitch", with_value(20_000))
-    new_policy(root)
-    (warning,) = said.warnings
-    assert (
-        "'elbow.pos'" in warning and "episode 4, frame 57" in warning and "exclude_episodes='[4]'" in warning
-    )
+def test_a_glitch_is_named_and_the_policy_is_as_good_as_without_it(tmp_path, said):
+    errors, limits = [], []
+    for name, episodes in (("clean", arm()), ("glitch", with_value(2000))):
+        flags = train_flags(cached(write_episodes(tmp_path / name, episodes)), tmp_path / f"{name}_run", 300)
+        loaded = load(train_here("--policy.type=adaflow", *flags, "--batch_size=32"))
+        errors.append(joint_errors(loaded, arm()))
+        limits.append(loaded.postprocessor(torch.full((1, 5), 1e3)))
+    (warning,) = [own for own in said.warnings if "glitch" in own]
+    assert "'elbow.pos'" in warning and "episode 4, frame 57" in warning
+    assert errors[1].max() < 1.5 * errors[0].max()
+    torch.testing.assert_close(*limits, atol=0.5, rtol=0)
 
-    absent = new_policy(write_episodes(tmp_path / "absent", np.delete(arm(), 4)))
-    frame = {STATE: torch.tensor([[10.0, 20, 30, 0, -10]])}
-    left_out = new_policy(root, [0, 1, 2, 3, 5])
-    torch.testing.assert_close(*(loaded.preprocessor(dict(frame))[STATE] for loaded in (left_out, absent)))
-    assert said.warnings == [warning]
+
+def test_actions_that_copy_the_state_keep_their_pace(tmp_path, said):
+    ramps = [np.linspace(start, start + 120, 121)[:, None] * [1, -0.5] for start in range(-10, 10)]
+    root = write_episodes(tmp_path / "data", [{STATE: ramp, "action": ramp} for ramp in ramps], ["a", "b"])
+    flags = [*train_flags(cached(root), tmp_path / "run", 300), "--batch_size=32"]
+    loaded, joints = load(train_here("--policy.type=adaflow", *flags)), torch.zeros(1, 2)
+    for _ in range(60):
+        command = loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor({STATE: joints})))
+        joints = joints.lerp(command, 0.4)
+    assert joints[0, 0] == pytest.approx(60, rel=0.25) and "copy of its frame's state" in said.warnings[0]
 
 
 def test_the_advice_on_a_nan_frame_works(tmp_path):

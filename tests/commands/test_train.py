@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,6 +28,7 @@ from lerobot_adaflow.data.features import FeatureWriter
 from lerobot_adaflow.data.reader import CacheReader
 from lerobot_adaflow.runs import stock
 from lerobot_adaflow.runs.budget import Budget, Costs
+from lerobot_adaflow.runs.clock import AwakeClock
 from lerobot_adaflow.runs.views import frame_shares, spread
 
 KILLED_AT_UPDATE_12 = """
@@ -114,7 +116,7 @@ def test_it_resumes_in_the_preparation_and_in_the_training(small, tmp_path, monk
                 raise KeyboardInterrupt
             yield batch
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="Run the same command to go on"):
         patch.setattr(FeatureWriter, "views", interrupted)
         main(flags)
     begun = (features := tmp_path / "run/data/features/000.bin").read_bytes()
@@ -135,7 +137,7 @@ def test_features_are_not_reused_for_other_data_or_other_weights(small, seeing_r
         main(flags)
     shutil.rmtree(dataset)
     write_episodes(dataset, [fetch_episode(n) for n in range(4, 8)], None)
-    with pytest.raises(SystemExit, match="made from other data"):
+    with pytest.raises(SystemExit, match="its dataset changed"):
         main(flags)
     other = ["--policy.type=adaflow", "--policy.vision_backbone=resnet18.a1_in1k"]
     other += ["--policy.pretrained_backbone_weights=null"]
@@ -179,8 +181,7 @@ def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
         train(flags, update)
 
     monkeypatch.setattr(stock, "_train", timed)
-    for module in ("cli.train", "runs.stock", "runs.preparation"):
-        monkeypatch.setattr(f"lerobot_adaflow.{module}.time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(AwakeClock, "__call__", lambda _: clock.now)
     main(command(keypoint_dataset, tmp_path / "run", "--minutes=3", "--policy.mlp_dim=32"))
     assert clock.calls > 2 and clock.now == pytest.approx(180, rel=0.1)
 
@@ -189,12 +190,12 @@ def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
     ("minutes", "flags", "members"), [(5, [], 1), (15, [], 4), (15, ["--policy.mlp_members=1"], 1)]
 )
 def test_spare_time_goes_to_an_ensemble(keypoint_dataset, tmp_path, monkeypatch, minutes, flags, members):
-    def rate(flags, _):
+    def rate(flags, *_):
         return 48 / int(flags.get("policy.mlp_members", 1))
 
     def train_briefly(folder, flags, *_):
         planned.append(int(flags["steps"]))
-        train_to_the_end(folder, flags | {"steps": "2"}, None, 0)
+        train_to_the_end(folder, flags | {"steps": "2"}, None, 0, time.monotonic)
 
     planned, train_to_the_end = [], stock.train_to_the_end
     monkeypatch.setattr(stock, "updates_a_second", rate)

@@ -16,7 +16,7 @@ from .demonstrator import demonstrate
 
 logger = logging.getLogger(__name__)
 
-_ENCORE_TICKS = 4 * FPS  # after a success, for the arm to come to rest
+ENCORE_TICKS = 4 * FPS  # after a success, for the arm to come to rest
 
 
 class SO101Env(gym.Env):
@@ -44,7 +44,7 @@ class SO101Env(gym.Env):
         has_succeeded = self.table.has_succeeded
         self._ticks, self._ticks_since_success = self._ticks + 1, self._ticks_since_success + has_succeeded
         has_ended, is_late = (
-            self._ticks_since_success == _ENCORE_TICKS,
+            self._ticks_since_success == ENCORE_TICKS,
             self._ticks == self._max_episode_steps,
         )
         if has_ended or is_late:

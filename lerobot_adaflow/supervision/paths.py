@@ -1,0 +1,42 @@
+"""Where an arm has been, and the way back along it."""
+
+import numpy as np
+
+# Two poses are one place if no joint differs by more than this share of its range.
+SAME_PLACE = 0.06
+
+
+def is_near(poses: np.ndarray, pose: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return (np.abs(poses - pose) <= SAME_PLACE * unit).all(axis=-1)
+
+
+class Places:
+    """How long it is since the arm was somewhere new. An arm that hovers or goes round in circles is not."""
+
+    def __init__(self, start: np.ndarray, unit: np.ndarray) -> None:
+        self._seen, self._unit, self.stale_ticks = start[None], unit, 0
+
+    def visit(self, pose: np.ndarray, ticks: int) -> None:
+        self.stale_ticks += ticks
+        if not is_near(self._seen, pose, self._unit).any():
+            self._seen, self.stale_ticks = np.vstack([self._seen, pose]), 0
+
+
+def retrace(path: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Poses of the path from its end to its start. Where it came to one place twice, the loop is left out."""
+    rows = [len(path) - 1]
+    while (row := rows[-1]) > 0:
+        rows.append(min(int(is_near(path[: row + 1], path[row], unit).argmax()), row - 1))
+    return path[rows]
+
+
+def glide(poses: np.ndarray, stride: np.ndarray) -> np.ndarray:
+    """A command for each tick, from the first pose through the others, with no joint faster than `stride`."""
+    ticks = np.r_[0, (np.abs(np.diff(poses, axis=0)) / stride).max(axis=1, initial=0).cumsum()]
+    times = np.arange(1, np.ceil(ticks[-1]) + 1)
+    return np.stack([np.interp(times, ticks, joint) for joint in poses.T], axis=1)
+
+
+def slowed(plan: np.ndarray, origin: np.ndarray, pace: np.ndarray) -> np.ndarray:
+    """The plan, as closely as it can be followed from `origin` at this pace."""
+    return np.array([origin := command.clip(origin - pace, origin + pace) for command in plan])

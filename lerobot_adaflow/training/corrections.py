@@ -1,0 +1,112 @@
+"""Corrections that nobody demonstrated.
+
+People aim early and then come straight down, so no frame shows an arm that is low and off its mark. A policy
+that gets there goes on as if it were on it. Here the arm is moved aside, its keypoints move as they then
+would, and the plan returns to the demonstrated path. After Zhang et al., Diffusion Meets DAgger (2024), with
+keypoints in place of generated pictures.
+"""
+
+import numpy as np
+import torch
+from lerobot.utils.constants import OBS_STATE
+from torch import Tensor
+
+from ..data.recording import Recording
+from ..networks import FlowModel
+from .aiming import find_aiming
+
+# Keypoints of frames this near in time differ by the arm's motion, and by little else.
+_PAIR_SECONDS, _PAIRS_A_SAMPLE = 0.25, 4
+_JUMP = 0.05  # of half the picture's width; a keypoint that errs by more has gone to another object
+_WARM_UP_UPDATES = 500  # until the parallax is worth believing
+# Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
+_JOINT_BLUR = 0.05
+
+
+class Corrections:
+    """It remembers each frame's latest keypoints, so that pairs of frames cost no second encoding."""
+
+    def __init__(self, recording: Recording, model: FlowModel) -> None:
+        spread = find_aiming(recording, model.config.chunk_size).spread
+        sizes, reach = np.linalg.norm(spread, axis=1), max(1, round(_PAIR_SECONDS * recording.fps))
+        self._recording, self._near = recording, [tick for tick in range(-reach, reach + 1) if tick]
+        self._spread = torch.from_numpy(spread).float()
+        self._blur = torch.from_numpy(_JOINT_BLUR * sizes / max(sizes.max(), 1e-9)).float()
+        cameras, keypoints = len(model.encoder.frozen()), model.config.spatial_softmax_num_keypoints
+        self._places = torch.zeros(len(spread), cameras, keypoints, 2)
+        self._poses, self._seen_at = torch.zeros_like(self._spread), np.zeros(len(spread), int)
+        self._updates = 0
+
+    def make_up(
+        self,
+        model: FlowModel,
+        index: Tensor,
+        history: dict[str, Tensor],
+        keypoints: dict[str, Tensor],
+        actions: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`cond` and the chunk for each noise draw of each sample, and the parallax's own loss."""
+        assert model.parallax is not None
+        config, encoder, cameras = model.config, model.encoder, model.encoder.frozen()
+        rows = np.searchsorted(self._recording.index, index.flatten().cpu().numpy()).clip(
+            max=len(self._poses) - 1
+        )
+        latest = {key: keypoints[key][:, -1].detach() for key in cameras}
+        places = torch.stack([camera.places(latest[key]) for key, camera in cameras.items()], dim=1)
+        view = (places, torch.cat(list(latest.values()), dim=1), history[OBS_STATE][:, -1])
+        loss = self._parallax_loss(model, rows, view)
+
+        def drawn(values: Tensor) -> Tensor:
+            return torch.cat([values.to(actions.device)] * config.noise_draws)
+
+        trust = min(1, model.host.read(model.velocity_updates) / _WARM_UP_UPDATES)
+        spread = drawn(self._spread[rows])
+        step = (
+            trust
+            * config.correction_size
+            * spread
+            * torch.randn_like(spread)
+            * 2
+            * torch.rand_like(spread[:, :1])
+        )
+        with torch.no_grad():
+            moves = dict(
+                zip(cameras, model.parallax(*map(drawn, view), step).float().unbind(dim=1), strict=True)
+            )
+        moved = {key: drawn(values) for key, values in keypoints.items()}
+        moved |= {key: moved[key] + cameras[key].change(moves[key]).unsqueeze(1) for key in cameras}
+        on_path = {key: drawn(values) for key, values in history.items() if key not in keypoints}
+        aside = on_path | {OBS_STATE: on_path[OBS_STATE] + step.unsqueeze(1)}
+        blur = drawn(self._blur[rows]).unsqueeze(1) * torch.randn_like(step)
+        cond = encoder(aside | {OBS_STATE: aside[OBS_STATE] + blur.unsqueeze(1)}, moved)
+
+        # It is back on the path halfway through the plan.
+        share = torch.linspace(0, 2, config.chunk_size, device=step.device).clamp(max=1).unsqueeze(1)
+        beside, back = (model.action_frame.to_flow(drawn(actions), own) for own in (on_path, aside))
+        return cond, beside.lerp(back, share), loss
+
+    def _parallax_loss(
+        self, model: FlowModel, rows: np.ndarray, view: tuple[Tensor, Tensor, Tensor]
+    ) -> Tensor:
+        assert model.parallax is not None
+        near = self._recording.windows(rows, self._near)
+        newest = np.take_along_axis(
+            near, np.argsort(self._seen_at[near])[:, -_PAIRS_A_SAMPLE:], axis=1
+        ).T.ravel()
+        places, seen, pose = (torch.cat([own] * (len(newest) // len(rows))) for own in view)
+        then, pose_then, is_known = (
+            own.to(pose.device)
+            for own in (
+                self._places[newest],
+                self._poses[newest],
+                torch.from_numpy(self._seen_at[newest] > 0),
+            )
+        )
+        errors = model.parallax(places, seen, pose, pose_then - pose).float() - (then - places)
+        self._updates += 1
+        self._places[rows], self._poses[rows], self._seen_at[rows] = (
+            view[0].cpu(),
+            view[2].cpu(),
+            self._updates,
+        )
+        return ((errors / _JUMP).square().sum(dim=-1).log1p().mean(dim=(1, 2)) * is_known).mean()

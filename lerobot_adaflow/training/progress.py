@@ -1,0 +1,30 @@
+"""How far along its episode each frame is, for the head that learns to tell."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..data.recording import Recording
+from .pauses import pauses_in
+
+_QUADRATIC_BELOW = 0.05
+
+
+def shares_done(recording: Recording) -> np.ndarray:
+    """The share of its episode's motion that lies behind each frame. A pause does not move it."""
+    moves = np.split(pauses_in(recording).ticks_left == 0, np.flatnonzero(np.diff(recording.episode)) + 1)
+    return np.concatenate([own.cumsum() / max(1, own.sum()) for own in moves])
+
+
+class ProgressTable:
+    def __init__(self, recording: Recording) -> None:
+        self._shares = torch.full((recording.index.max() + 2,), torch.nan)
+        self._shares[torch.from_numpy(recording.index)] = torch.from_numpy(shares_done(recording)).float()
+
+    def loss(self, index: Tensor, guesses: Tensor) -> Tensor:
+        """(B,). A frame that training left out costs nothing."""
+        self._shares = self._shares.to(guesses.device)
+        shares = self._shares[index.flatten().clamp(max=len(self._shares) - 1)]
+        targets = shares.where(shares.isfinite(), guesses.detach())
+        return F.smooth_l1_loss(guesses, targets, reduction="none", beta=_QUADRATIC_BELOW)
