@@ -122,7 +122,6 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     _: KW_ONLY
     fork_threshold: float = open_field(0.2)
     skip_pauses: bool = open_field(True)
-    angle_joints: list[str] = field(default_factory=list)
     exclude_inputs: list[str] = field(default_factory=list)
     use_keypoint_encoder: bool = open_field(False)
     use_onnx_runtime: bool | None = None
@@ -147,10 +146,9 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     do_mask_loss_for_padding: bool = True
     optimizer_eps: float = 1e-8
 
-    # What it was trained on. LeRobot orders a robot's joints by `action_feature_names`.
+    # What it was trained on.
     fps: float | None = open_field(None)
     depth_unit: str | None = open_field(None)
-    action_feature_names: list[str] | None = None
     input_names: dict[str, list[str]] = field(default_factory=dict)
     depth_cameras: list[str] = field(default_factory=list)
     left_out_tasks: list[str] = field(default_factory=list)
@@ -163,7 +161,6 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
         left = adopt_defaults(self)
         adopt_diffusion_flags(self, is_stored="format_version" not in left)
         self.num_inference_steps = self.max_steps
-        self.action_feature_names = self.action_names = self.action_names or self.action_feature_names
         roomy = without_data(asked_of(self))
         adopt(self, {name: roomy.values[name] for name in sorted(left & roomy.open)})
         translate(self)
@@ -171,6 +168,15 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
         self.units = Units()
+
+    @property
+    def action_feature_names(self) -> list[str] | None:
+        """LeRobot orders a robot's joints by these."""
+        return self.action_names
+
+    @action_feature_names.setter
+    def action_feature_names(self, names: list[str]) -> None:
+        self.action_names = self.action_names or names  # a checkpoint's are yet to be compared with these
 
     def joint_names(self, key: str) -> list[str] | None:
         return self.action_names if key == ACTION else self.input_names.get(key)
@@ -196,9 +202,7 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     def relative_joints(self) -> list[bool]:
         """For each of the network's action columns, whether it is predicted as an offset."""
         names = self.action_names or [str(number) for number in range(self.action_feature.shape[0])]
-        excluded = feature_checks.matching_joints(
-            "relative_exclude_joints", self.relative_exclude_joints, names
-        )
+        excluded = feature_checks.matching_joints(self.relative_exclude_joints, names)
         columns = source_columns((self.rotations or {}).get(ACTION), len(names))
         return [not excluded[column] for column in columns]
 

@@ -108,12 +108,12 @@ def joint_names(features: Features, key: str) -> list[str] | None:
     return names if names and len(names) == math.prod(features[key]["shape"]) else None
 
 
-def matching_joints(field: str, parts: list[str], names: list[str]) -> list[bool]:
+def matching_joints(parts: list[str], names: list[str]) -> list[bool]:
     """For each name, whether it holds one of `parts`. A part that is in no name is an error."""
     if unmatched := [part for part in parts if not any(_is_named(name, part) for name in names)]:
         raise ValueError(
-            f"{field} has {unmatched}, which is in none of the joints' names: {names}. A dataset that gives "
-            "no names in meta/info.json has its joints numbered from 0."
+            f"relative_exclude_joints has {unmatched}, which is in none of the joints' names: {names}. A "
+            "dataset that gives no names in meta/info.json has its joints numbered from 0."
         )
     return [any(_is_named(name, part) for part in parts) for name in names]
 

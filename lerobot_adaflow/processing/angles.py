@@ -1,6 +1,5 @@
 """Joints that wrap around, and rotations. The policy sees them unbroken, and the robot gets its own back."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +9,6 @@ from lerobot.processor import ProcessorStep, ProcessorStepRegistry, TransitionKe
 from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor
 
-from ..checks.features import matching_joints
 from ..checks.recording import wrapping_joints
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
@@ -23,24 +21,23 @@ Angles = dict[str, list[dict[str, Any]]]
 
 
 def fit_angles(config: AdaFlowConfig, recording: Recording) -> Angles:
-    """Cut each joint that wraps, or is in `angle_joints`, open where it is least, and fit `rotations`."""
+    """Cut each joint that wraps open where it is least, and fit `rotations`."""
     names = {
         key: config.joint_names(key) or [str(number) for number in range(values.shape[1])]
         for key, values in recording.columns.items()
         if key in (OBS_STATE, ACTION)
     }
-    every = [name for own in names.values() for name in own]
-    is_angle = dict(zip(every, matching_joints("angle_joints", config.angle_joints, every), strict=True))
-    is_angle |= {own[joint]: True for key, own in names.items() for joint in wrapping_joints(recording, key)}
+    turns = {
+        own[j]: turn for key, own in names.items() for j, turn in wrapping_joints(recording, key).items()
+    }
     angles: Angles = {key: [] for key in names}
     cuts: dict[str, float] = {}
     rotations = config.rotations or {}
     for key, own in names.items():
-        turns = wrapping_joints(recording, key)
         in_rotation = {column for group in rotations.get(key, []) for column in group}
-        for joint in [j for j, name in enumerate(own) if is_angle[name] and j not in in_rotation]:
+        for joint in [j for j, name in enumerate(own) if name in turns and j not in in_rotation]:
             name, values = own[joint], np.sort(recording.columns[key][:, joint]).astype(float)
-            turn = turns.get(joint, 360.0 if np.abs(values).max() > 1.01 * math.tau else math.tau)
+            turn = turns[name]
             gaps = np.diff(values, prepend=values[-1] - turn)
             start = cuts.setdefault(name, float(values[gaps.argmax()] - gaps.max() / 2))
             usual = (

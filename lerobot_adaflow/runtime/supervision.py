@@ -58,11 +58,11 @@ class Supervision:
     def review(self, reading: Reading, progress: Tensor, chunk: Tensor, committed: int = 0) -> Tensor:
         """The (B, T, A) actions to send in place of `chunk`."""
         plans = reading.raw_actions(chunk)
-        commands = [
-            supervisor.review(*reading.row(row), share, plans[row], committed)
-            for row, (supervisor, share) in enumerate(zip(self.supervisors, progress.tolist(), strict=True))
-        ]
-        self._chunk = _replaced(chunk, commands != plans, np.array(commands), reading.normalise_actions)
+        rows = enumerate(zip(self.supervisors, progress.tolist(), strict=True))
+        commands = np.array(
+            [own.review(*reading.row(row), share, plans[row], committed) for row, (own, share) in rows]
+        )
+        self._chunk = _replaced(chunk, commands != plans, commands, reading.normalise_actions)
         return self._chunk
 
 

@@ -2,6 +2,7 @@
 
 # Shares of the task.
 NEARLY_DONE, _SET_ANEW = 0.9, 0.5
+_DONE_AT_HOME = 0.75  # there the estimate has only the start to choose from, and it errs toward that
 
 
 class Finish:
@@ -12,8 +13,9 @@ class Finish:
         self.is_done = self._has_begun = False
         self._ending_ticks, self._ticks = ending_ticks, 0
 
-    def look(self, progress: float, ticks: int, is_possible: bool) -> None:
-        self._ticks = self._ticks + ticks if progress >= NEARLY_DONE and is_possible else 0
+    def look(self, progress: float, ticks: int, is_possible: bool, is_home: bool) -> None:
+        is_ending = is_possible and progress >= (_DONE_AT_HOME if is_home else NEARLY_DONE)
+        self._ticks = self._ticks + ticks if is_ending else 0
         if progress < _SET_ANEW:
             self.is_done, self._has_begun = False, True
         self.is_done |= self._has_begun and self._ticks >= self._ending_ticks

@@ -142,8 +142,8 @@ class Supervisor:
         for grip in self._grips:
             grip.look(joints, self._commands)
         was_done, unit = self.is_done, self._habits.unit
-        self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips))
-        is_home = self._can_retrace and is_near(joints, self._home, _HOME_IN_PLACES * unit)
+        is_home = bool(self._can_retrace and is_near(joints, self._home, _HOME_IN_PLACES * unit))
+        self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips), is_home)
         if was_done:
             self._is_resting &= self.is_done
             del self._commands[: -round(self._fps)]

@@ -67,7 +67,7 @@ def inherit(config: AdaFlowConfig, stored: AdaFlowConfig) -> None:
     """The fields that the user left open take the checkpoint's values, which its weights go with."""
     names = asked_of(config).open.difference(_NOT_INHERITED)
     adopt(config, {name: getattr(stored, name) for name in sorted(names)})
-    config.action_feature_names = config.action_names = config.action_names or stored.action_names
+    config.action_names = config.action_names or stored.action_names
     config.input_names = stored.input_names | config.input_names
     config.depth_cameras, config.left_out_tasks = stored.depth_cameras, stored.left_out_tasks
     translate(config)
@@ -132,11 +132,8 @@ def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
     angles = unwrap.angles if unwrap else {}
     fitted = {key: [own["columns"] for own in rotations_of(entries)] for key, entries in angles.items()}
     is_same = all(fitted.get(key, []) == groups for key, groups in (config.rotations or {}).items())
-    if not is_same or (config.angle_joints and unwrap is None):
-        raise ValueError(
-            "angle_joints and rotations change what a policy sees, so they need a new one: use "
-            "--policy.type=adaflow."
-        )
+    if not is_same:
+        raise ValueError("Other rotations need a new policy: use --policy.type=adaflow.")
     recording, new = measure(config, data, recording, angles)
     if recording is None or config.training_stage == "variance":
         return recording

@@ -59,10 +59,8 @@ def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
         ", ".join(config.input_features),
     )
 
-    if recording is None and (config.angle_joints or config.rotations):
-        raise ValueError(
-            "angle_joints and rotations need the dataset on this disk. Train without --dataset.streaming."
-        )
+    if recording is None and config.rotations:
+        raise ValueError("rotations need the dataset on this disk. Train without --dataset.streaming.")
     angles = fit_angles(config, recording) if recording else {}
     angles = angles if any(angles.values()) else {}
     recording, stats = measure(config, data, recording, angles)
@@ -113,7 +111,7 @@ def takes_any_inputs(config: AdaFlowConfig, data: TrainingData) -> bool:
 
 def take_names(config: AdaFlowConfig, features: feature_checks.Features) -> None:
     names = feature_checks.joint_names(features, ACTION) or config.action_names
-    config.action_feature_names = config.action_names = names
+    config.action_names = names
     named = {key: feature_checks.joint_names(features, key) for key in config.vector_features}
     config.input_names = config.input_names | {key: names for key, names in named.items() if names}
 

@@ -115,10 +115,12 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     assert all("action_margin" in warning for warning in said.warnings)  # it is hardly trained
     said.warnings.clear()
 
-    by_position, by_name = (OnnxPolicy(tmp_path / "export", seed=0, fps=fps) for fps in (10, 30))
-    expected = by_position.select_action(frames[0] | {STATE: [0.5, 90]})
-    np.testing.assert_array_equal(by_name.select_action(frames[0] | {STATE: {"y": 90, "x": 0.5}}), expected)
-    assert "10 Hz" in said.warnings[0] and "'y' is 90, and was 0 to 2" in said.warnings[1]
+    by_position, by_name = (OnnxPolicy(tmp_path / "export", seed=0) for _ in range(2))
+    expected = by_position.select_action(frames[0] | {STATE: [0.5, 9]})
+    np.testing.assert_array_equal(by_name.select_action(frames[0] | {STATE: {"y": 9, "x": 0.5}}), expected)
+    assert "'y' is 9, and was 0 to 2" in said.warnings[0]
+    with pytest.raises(ValueError, match="is at 10 Hz"):
+        OnnxPolicy(tmp_path / "export", fps=10)
 
 
 def test_an_ensemble(tmp_path):

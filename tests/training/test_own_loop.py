@@ -107,19 +107,17 @@ def test_the_example_finds_the_pauses_and_draws_no_warning(roots, tmp_path, monk
     assert any("for pauses" in note for note in said.notes) and said.warnings == []
 
 
-def test_metadata_without_frames_gives_the_same_settings_and_says_what_is_lost(roots, said, tmp_path):
+def test_metadata_without_frames_is_refused_unless_it_is_said_to_have_no_pauses(roots, said, tmp_path):
     """All that is on the disk when a dataset streams from the Hub."""
     shutil.copytree(roots[1] / "meta", tmp_path / "meta")
     whole, bare = (LeRobotDatasetMetadata("local/test", root) for root in (roots[1], tmp_path))
-    expected = AdaFlowPolicy(new_config(), dataset_meta=whole).config
+    with pytest.raises(ValueError, match=r"never set off\. Train without --dataset\.streaming"):
+        AdaFlowPolicy(new_config(), dataset_meta=bare)
+    policy = AdaFlowPolicy(new_config(skip_pauses=False), dataset_meta=bare)
+    assert policy.config == AdaFlowPolicy(new_config(skip_pauses=False), dataset_meta=whole).config
     assert not said.warnings
-    policy = AdaFlowPolicy(new_config(), dataset_meta=bare)
-    assert policy.config == expected
-    assert ["--policy.skip_pauses=false" in warning for warning in said.warnings] == [True]
 
     before, _ = make_pre_post_processors(policy.config, dataset_stats=bare.stats)
     windows = WINDOWS | {"action": [step / 50 for step in policy.config.action_delta_indices]}
     dataset = LeRobotDataset("local/test", roots[1], delta_timestamps=windows)
     assert policy(before(default_collate([dataset[0], dataset[50]])))[0].isfinite()
-    with pytest.raises(ValueError, match=r"Train without --dataset\.streaming"):
-        AdaFlowPolicy(new_config(angle_joints=["wrist"]), dataset_meta=bare)

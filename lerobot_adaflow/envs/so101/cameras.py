@@ -33,7 +33,7 @@ class Cameras:
         self._gain = random.choice([0.6, 1.3]) * random.uniform(0.9, 1.1, 3) if change == "light" else None
         along, aside = random.uniform(0.1, 0.34, 3), random.choice([-1, 1], 3) * random.uniform(0.22, 0.28, 3)
         spots = np.c_[along, aside, np.full(3, 0.02)] if change == "clutter" else []
-        self._clutter = [(spot, np.float32([*random.uniform(0, 1, 3), 1])) for spot in spots]
+        self._clutter = [(spot, np.r_[random.uniform(0, 1, 3), 1].astype("f4")) for spot in spots]
 
     def pictures(self) -> dict[str, np.ndarray]:
         self._data.qpos[:] = self._table.data.qpos
