@@ -1,19 +1,18 @@
 """`lerobot-rollout` and `lerobot-policy-server` drive the simulated robot."""
 
-import re
-import shlex
 import socket
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import draccus
 import pytest
 import yaml
-from builders import PATIENT, POLICY, REPO, free_port, trained_policy
+from builders import PATIENT, POLICY, REPO, free_port, load, trained_policy
 from forks import Forked, run_forked
 from lerobot.remote_inference.configs import ServerConfig
 
 from lerobot_adaflow import AdaFlowPolicy
+from lerobot_adaflow.checks.robot import rtc_flags
 
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
 WATCHED_ROLLOUT = """
@@ -70,23 +69,23 @@ def test_rollout_heads_for_the_goal(errands_checkpoint, mode, rtc_mode):
 
 def test_the_default_policy_runs_in_real_time_and_is_told_which_flags_to_set(seeing_run):
     policy = f"--policy.path={seeing_run / POLICY}"
-    robot = [COUNTED_ROLLOUT, policy, *PUSHT_ROBOT, *PACE, *PATIENT]
-    printed = run_forked(*robot, "--inference.type=rtc", "--fps=30", exit_code=1)  # the simulator refuses
-    assert "trained at 10 Hz and the rollout is at 30 Hz" in printed
-    assert "Pass --inference.queue_threshold=" in printed
+    robot = [COUNTED_ROLLOUT, policy, *PUSHT_ROBOT, *PACE]
+    assert "trained at 10 Hz and the rollout is at 30 Hz" in run_forked(*robot, "--fps=30", exit_code=1)
+    robot.append("--inference.type=rtc")
+    assert "Pass --inference.queue_threshold=" in run_forked(*robot, *PATIENT)
 
-    advice = re.search(r"lerobot-rollout \S+ (.*) <the", (seeing_run / "printed.txt").read_text())[1]
-    printed = run_forked(*robot, *shlex.split(advice))
+    config = load(seeing_run / POLICY).policy.config
+    printed = run_forked(*robot, *PATIENT, *rtc_flags(10, config.chunk_size, config.n_action_steps))
     assert "Moved" in printed and "Pass --" not in printed and "execution_horizon of" not in printed
 
 
-@pytest.mark.parametrize(("trained_at", "warns"), [(10, False), (30, True)])
-def test_a_server_at_another_rate_is_warned(trained_at, warns, tmp_path, said):
+@pytest.mark.parametrize("trained_at", [10, 30])
+def test_a_server_at_another_rate_is_refused(trained_at, tmp_path):
     trained_policy(fps=trained_at).save_pretrained(tmp_path)
     server = draccus.parse(ServerConfig, SERVER_CONFIG, args=[])
-    AdaFlowPolicy.from_pretrained(tmp_path)
-    assert server.execution.action_fps == 10
-    assert ["--execution.action_fps=30" in warning for warning in said.warnings] == [True] * warns
+    is_same = server.execution.action_fps == trained_at
+    with nullcontext() if is_same else pytest.raises(ValueError, match=r"--execution\.action_fps=30"):
+        assert AdaFlowPolicy.from_pretrained(tmp_path).config.fps == 10
 
 
 def is_listening(port):

@@ -59,7 +59,7 @@ def test_held_pictures_are_kept_exactly_and_the_objects_can_be_left_out(tmp_path
     assert "--env.obs_type=pixels_agent_pos --env.observation_height=8" in capsys.readouterr().out
 
 
-def test_a_libero_file_looks_as_lerobots_simulator_does(tmp_path):
+def test_a_libero_file_looks_as_lerobots_simulator_does(tmp_path, capsys):
     from lerobot.sim.integrations.utils import canonical_observation
 
     state = np.random.default_rng(0).normal(size=(4, 8))
@@ -83,6 +83,20 @@ def test_a_libero_file_looks_as_lerobots_simulator_does(tmp_path):
     shown = canonical_observation({"pixels": {"image2": pictures(1)[1]}}, flip_images=True)
     np.testing.assert_array_equal(picture(dataset, "image2"), shown["observation.images.image2"])
     assert dataset[0]["task"] == "open the drawer"
+
+    bddl = "libero/bddl_files/libero_90/KITCHEN_SCENE1_open_the_top_drawer.bddl"
+    path = write_file(tmp_path / "b.hdf5", [episode], header, problem_info=problem, bddl_file_name=bddl)
+    assert imported(path, tmp_path / "named")[0]["task"] == "open the top drawer"
+    assert "--env.type=libero --env.task=libero_90" in capsys.readouterr().out
+
+
+def test_a_real_robots_file_keeps_its_own_columns(tmp_path):
+    pose, fingers = np.arange(28.0).reshape(4, 7), np.ones((4, 1))
+    episode = {"actions": np.zeros((4, 7)), "obs/ee_pose": pose, "obs/gripper_position": fingers}
+    path = write_file(tmp_path / "a.hdf5", [episode | {"obs/image": pictures(0)}], env_args("LiftReal"))
+    dataset = imported(path, tmp_path / "out")
+    np.testing.assert_array_equal(column(dataset, "observation.state"), np.c_[pose, fingers])
+    assert len(dataset.meta.camera_keys) == 1
 
 
 def test_a_mimicgen_task_keeps_its_columns_and_says_that_it_has_no_simulator(tmp_path, capsys):

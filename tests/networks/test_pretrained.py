@@ -118,3 +118,14 @@ def test_foresight_is_of_later_states_in_the_same_episode():
     moments = np.minimum(7 + 2 * np.array(PLANS_AHEAD), 10)
     guesses = torch.tensor((moments[None, :, None] - frames.mean()) / frames.std() * [1, 0]).float()
     assert table.loss(torch.tensor([7]), guesses) < 1e-6 < table.loss(torch.tensor([18]), guesses)
+
+
+def test_bf16_hardly_moves_the_keypoints():
+    camera = new_policy().model.encoder.cameras[0]
+    pictures = torch.from_numpy(np.array([fetch_episode(seed)[IMAGE][0] for seed in range(32)]))
+    views = camera.stored_view(pictures.permute(0, 3, 1, 2))
+    camera.whitener.fit(views.flatten(1, 2))
+    exact = camera.eval()(views)
+    with torch.autocast("cpu", torch.bfloat16):
+        rounded = camera(views)
+    assert 0 < (rounded - exact).std(dim=0).mean() < 0.03 * exact.std(dim=0).mean()

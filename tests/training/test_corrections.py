@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+from builders import IMAGE, STATE, make_batch, make_config
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lerobot_adaflow import AdaFlowPolicy
+from lerobot_adaflow.data.recording import Recording
+from lerobot_adaflow.networks.parallax import Parallax
+from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK
+from lerobot_adaflow.training.aiming import find_aiming
+from lerobot_adaflow.training.corrections import Corrections
+
+
+def recording_of(paths):
+    states = np.concatenate(paths).astype("f4")
+    episode = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
+    frame = np.concatenate([np.arange(len(path)) for path in paths])
+    return Recording({STATE: states, "action": states}, np.arange(len(states)), episode, frame, 30, True)
+
+
+def fan(side, ticks=100):
+    """Along one line for half of the way, and then aside."""
+    along = np.linspace(0, 1, ticks)
+    return np.c_[along, side * (along - 0.5).clip(min=0)]
+
+
+def test_the_arm_aims_where_and_in_the_joint_that_the_episodes_differ():
+    aiming = find_aiming(recording_of([fan(side) for side in np.linspace(-1, 1, 7)]), plan=4)
+    assert aiming.spread[:30].max() < 1e-6 and aiming.need[:30].max() < 1e-6
+    assert (aiming.spread[85:100, 1] > 2 * aiming.spread[85:100, 0]).all() and aiming.need[85:100].min() > 0.1
+
+
+def test_a_difference_in_pace_is_no_difference_in_aim():
+    assert find_aiming(recording_of([fan(1, ticks) for ticks in (200, 300, 400)]), plan=4).spread.max() < 0.02
+
+
+@given(st.integers(0, 999), st.floats(-3, 3))
+def test_keypoints_move_in_proportion_to_the_arms_step(seed, times):
+    torch.manual_seed(seed)
+    parallax, step = Parallax(cameras=2, keypoints=4, seen=5, joints=3), torch.randn(6, 3)
+    view = torch.randn(6, 2, 4, 2), torch.randn(6, 5), torch.randn(6, 3)
+    torch.testing.assert_close(parallax(*view, times * step), times * parallax(*view, step))
+
+
+def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
+    settings = {"correction_size": 0.5, "noise_draws": 2, "vision_backbone": DEFAULT_TRUNK}
+    model = AdaFlowPolicy(make_config((STATE, IMAGE), **settings)).model
+    model.host.write(model.velocity_updates, 10_000)
+    corrections = Corrections(recording_of([fan(side) for side in (-1, 0, 1)]), model)
+    corrections._blur.zero_()
+    batch = make_batch(model.config)
+    history, actions = {STATE: batch[STATE], IMAGE: torch.rand_like(batch[IMAGE])}, batch["action"]
+    keypoints = model.encoder.all_keypoints(history)
+    cond, chunk, _ = corrections.make_up(model, torch.arange(90, 96), history, keypoints, actions)
+
+    moved = cond[:, model.encoder.columns(STATE)].view(12, 2, 2).detach()
+    aside = moved[:, -1] - history[STATE][:, -1].repeat(2, 1)
+    gaps = model.action_frame.to_actions(chunk, {STATE: moved}) - actions.repeat(2, 1, 1)
+    assert aside.abs().max() > 0.1
+    torch.testing.assert_close(gaps[:, 0], aside, atol=1e-4, rtol=0)
+    assert gaps[:, 4:].abs().max() == pytest.approx(0, abs=1e-4)
