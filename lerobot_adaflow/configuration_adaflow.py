@@ -12,7 +12,7 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 
 from .checks import features as feature_checks
 from .checks.rotations import check_rotations, form_columns, source_columns, widened
-from .legacy.formats import CHECKPOINT_FORMAT_VERSION, translate
+from .legacy.formats import CHECKPOINT_FORMAT_VERSION, RetiredFields, translate
 from .settings import caller, lazy_types
 from .settings.cameras import TORCHVISION_WEIGHTS, needs_image_history
 from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
@@ -37,7 +37,7 @@ class Units(NamedTuple):
 
 @PreTrainedConfig.register_subclass("adaflow")
 @dataclass
-class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
+class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
     """A rectified-flow policy that sizes its solver steps from its own predicted variance.
 
     An `open_field` keeps its default until a dataset is met, and is then derived unless the user set it.
@@ -102,7 +102,7 @@ class AdaFlowConfig(DiffusionFlags, PreTrainedConfig):
     # Training.
     training_stage: str = "joint"
     diffusion_path: str | None = None
-    huber_delta: float | None = 0.05
+    huber_delta: float | None = open_field(0.05)
     last_step_weight: float = 0.2
     observation_noise: float = open_field(0.002)
     state_shift: float = open_field(0.016)

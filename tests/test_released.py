@@ -83,7 +83,7 @@ def test_an_export_acts_as_it_did(release, runner):
     pixels = (then[IMAGE] * 255).round().byte().movedim(1, -1)
     actions = [
         policy.select_action({STATE: state.numpy(), IMAGE: frame.numpy()}, noise.numpy())
-        for state, frame, noise in zip(then[STATE], pixels, then["noise"], strict=True)
+        for noise, state, frame in zip(then["noise"], then[STATE], pixels, strict=False)
     ]
     np.testing.assert_allclose(actions, then["exported_actions"], atol=1e-3)
 

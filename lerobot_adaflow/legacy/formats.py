@@ -7,12 +7,9 @@ progress.
 """
 
 import logging
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import draccus
-from draccus.parsers.decoding import decode_choice_class
-from lerobot.configs import PreTrainedConfig
 from lerobot.utils.constants import OBS_STATE
 
 from ..settings.given import adopt, open_names
@@ -39,19 +36,16 @@ _AS_IT_WAS: dict[int, dict[str, Any]] = {
 }
 # What every format took from the dataset.
 _FACTS = ("fps", "tasks", "use_relative_actions")
-# Fields that formats 1 to 3 stored. The processors hold a policy's angles, and `action_names` the names.
-_RETIRED = ("angle_joints", "action_feature_names")
 
 
-def _decode(kind: type[PreTrainedConfig], stored: Any, path: Sequence[str] = ()) -> PreTrainedConfig:
-    """draccus refuses a field that is gone. For a `train_config.json`, `kind` is the base class."""
-    is_ours = isinstance(stored, dict) and stored.get("type", kind.__name__) in ("adaflow", "AdaFlowConfig")
-    if is_ours and stored.get("format_version", CHECKPOINT_FORMAT_VERSION) < CHECKPOINT_FORMAT_VERSION:
-        stored = {name: value for name, value in stored.items() if name not in _RETIRED}
-    return decode_choice_class(kind, stored, path)
+@dataclass
+class RetiredFields:
+    """Formats 1 to 3 stored these, and draccus refuses a field that it does not know. They take no flag.
 
+    A decoder that dropped them would make draccus refuse every `--policy.*` flag, of any policy."""
 
-draccus.decode.register(PreTrainedConfig, _decode, include_subclasses=True)
+    angle_joints: list[str] = field(init=False, default_factory=list)  # the processors hold the angles
+    action_feature_names: list[str] | None = field(init=False, default=None)
 
 
 def translate(config: Any) -> None:

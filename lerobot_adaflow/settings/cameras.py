@@ -19,7 +19,7 @@ _MANY_SCENES, _FEW_SCENES = 200, 100
 _MOST_MIXING = 0.6
 # Made-up corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _WITH_CORRECTIONS = {"correction_size": 0.1, "state_shift": 0.0, "whiten_observations": False}
-_WITH_CORRECTIONS |= {"history_dropout": 0.5, "spatial_softmax_num_keypoints": 8}
+_WITH_CORRECTIONS |= {"history_dropout": 0.5, "spatial_softmax_num_keypoints": 8, "huber_delta": 0.01}
 _BLURRED_JOINTS = {"fork_threshold": 0.55, "observation_noise": 0.02, "state_shift": 0.05}
 
 

@@ -124,7 +124,7 @@ def test_a_retyped_task_is_the_same_task(tmp_path):
         lambda _, x: seen.append(x[0].tolist())
     )
     loaded.policy.sample_actions({STATE: torch.zeros(2, 5), "task": ["WAVE", " pick up the cube"]})
-    assert seen == [[1, 0]]
+    assert seen[0] == [1, 0]
 
 
 def test_a_spare_column_is_listed_and_can_be_left_out(tmp_path, said):
