@@ -9,7 +9,7 @@ from forks import run_forked
 from lerobot.datasets import LeRobotDataset
 
 MOTORS = ["shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll", "gripper"]
-CAMERA = "observation.images.front"
+CAMERAS = ["observation.images.front", "observation.images.wrist"]
 # Stopped as Ctrl-C would, after several plans.
 ROLLOUT = """
 import signal
@@ -30,22 +30,24 @@ main()
 
 def commands_on_the_page():
     blocks = re.findall(r"```bash\n(.*?)```", (REPO / "docs" / "so101.md").read_text(), re.DOTALL)
-    script = "".join(blocks).replace("\\\n", " ").replace("<your arm>", "arm")
-    (policy,) = re.findall(r"^policy=(.*)", script, re.MULTILINE)
-    lines = script.replace("$policy", policy).splitlines()
+    script = "".join(blocks).replace("\\\n", " ").replace(",\n", ", ")
+    for name, value in re.findall(r"^(\w+)='?(.*?)'?$", script, re.MULTILINE):
+        script = script.replace(f"${name}", value)
+    lines = re.sub(r"<your (\w+)>", r"\1", script).splitlines()
     return [shlex.split(line) for line in lines if line.startswith("lerobot-")]
 
 
 def record(root):
     joints = {"dtype": "float32", "shape": (6,), "names": [f"{motor}.pos" for motor in MOTORS]}
     camera = {"dtype": "video", "shape": (480, 640, 3), "names": ["height", "width", "channels"]}
-    dataset = LeRobotDataset.create("you/pick", 30, {STATE: joints, "action": joints, CAMERA: camera}, root)
+    features = {STATE: joints, "action": joints} | dict.fromkeys(CAMERAS, camera)
+    dataset = LeRobotDataset.create("you/pick", 30, features, root)
     for seed in range(2):
         episode = arm_episode(seed, joints=6)
         for tick in range(20):
             frame = {key: episode[key][tick].astype("f4") for key in (STATE, "action")}
             picture = np.full((480, 640, 3), 100 + tick, np.uint8)
-            dataset.add_frame(frame | {CAMERA: picture, "task": episode["task"]})
+            dataset.add_frame(frame | dict.fromkeys(CAMERAS, picture) | {"task": episode["task"]})
         dataset.save_episode(parallel_encoding=False)
     dataset.finalize()
 
@@ -53,11 +55,11 @@ def record(root):
 def test_the_guide_leads_from_a_recording_to_a_moving_arm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     record(tmp_path / "pick")
-    train, rollout, bench = commands_on_the_page()
+    _, train, rollout, bench = commands_on_the_page()
     lengths = ["--policy.chunk_size=32", "--policy.n_action_steps=16"]  # as longer episodes get
     printed = run_forked(*train, *lengths, "--dataset.root=pick", "--steps=5")
-    assert all(flag in printed for flag in rollout if flag.startswith(("--fps", "--inference.")))
-    assert CAMERA in (tmp_path / "outputs/pick/inspect/inspect.json").read_text()
+    assert all(flag in printed for flag in rollout if flag.startswith(("--fps", "--policy.")))
+    assert all(key in (tmp_path / "outputs/pick/inspect/inspect.json").read_text() for key in CAMERAS)
     (advice,) = re.findall(r"^Use (.*)", run_forked(*bench, "--seconds=0", "--deadline_ms=1e9"), re.MULTILINE)
     flags = [*advice.split(), *PATIENT, "--play_sounds=false", "--robot.calibration_dir=."]
     assert " ".join(["Drove", *MOTORS]) in run_forked(ROLLOUT, *rollout[1:], *flags)
