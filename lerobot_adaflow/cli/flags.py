@@ -10,6 +10,8 @@ from pathlib import Path
 import draccus
 from lerobot.envs import EnvConfig
 
+from ..files.patterns import literal
+
 
 @dataclass
 class _EnvFlags:
@@ -108,4 +110,4 @@ def _dataset_folder(text: str) -> Path:
     # LeRobot would create a mistyped folder and download into it.
     if not (_path(text) / "meta" / "info.json").is_file():
         raise argparse.ArgumentTypeError(f"{text} is not a LeRobot dataset: it has no meta/info.json")
-    return _path(text)
+    return literal(_path(text))

@@ -20,6 +20,7 @@ from lerobot.configs.train import TrainPipelineConfig
 from lerobot.utils.random_utils import set_seed
 
 from ..files.digests import dataset_digest, file_digest
+from ..files.patterns import literal
 from ..files.streams import require_disk
 from ..runs import stock
 from ..runs.advice import run_command
@@ -60,7 +61,7 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     )
     args, rest = parser.parse_known_args(argv)
     given = named_flags(parser, rest) | {"dataset.repo_id": args.repo_id}
-    given |= {"dataset.root": str(args.root.resolve())} if args.root else {}
+    given |= {"dataset.root": str(literal(args.root.resolve()))} if args.root else {}
     folder = RunFolder(args.output_dir)
     is_own_process = sys.argv[2:] == argv  # then its imports count too
     try:
@@ -102,7 +103,7 @@ def _train(folder: RunFolder, given: Flags, minutes: float | None, clock: Clock,
     batch_size = _BATCH_SIZE_WITH_CAMERAS if preparation.config.image_features else _BATCH_SIZE
     is_tuned_case = preparation.stores_features and preparation.config.backbone == "mlp"
     flags = _with_defaults(flags, {"batch_size": str(batch_size)} | (_ON_FEATURES if is_tuned_case else {}))
-    flags["dataset.root"] = str(folder.data.resolve())
+    flags["dataset.root"] = str(literal(folder.data.resolve()))
     flags = {name: value for name, value in flags.items() if name not in _OF_THE_SOURCE}
     deadline = None
     if folder.saved_step():

@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
+from lerobot.utils.constants import OBS_STATE
 
 from ..evaluation.checkpoints import LoadedPolicy
 from ..evaluation.timing import Latency, time_plans
 from ..flow.steps import ForkRule
+from ..processing.normalizer import robot_facts
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,26 @@ def most_steps(measure: Callable[[int], Latency], deadline_ms: float, max_steps:
     return fits, measure(fits)
 
 
+def _plausible_frame(loaded: LoadedPolicy) -> dict[str, Any]:
+    """One that the checks of a robot's set-up let through."""
+    config = loaded.policy.config
+    stats: Any = next((step.stats for step in loaded.preprocessor.steps if hasattr(step, "stats")), None)
+    facts = robot_facts(config, stats or {})
+    frame = {key: torch.rand(1, *feature.shape) for key, feature in config.input_features.items()}
+    if limits := facts["state_limits"]:
+        edges = [max(pair, key=abs) for pair in zip(limits["low"], limits["high"], strict=True)]
+        frame[OBS_STATE] = torch.tensor(edges).view_as(frame[OBS_STATE])
+    for key, camera in facts["cameras"].items():
+        _, channels, height, width = frame[key].shape
+        width = round(height * camera["aspect"][0]) if config.resize_shape and "aspect" in camera else width
+        frame[key] = torch.full((1, channels, height, width), camera["depth"] or 0.5)
+    return frame | {"task": (config.tasks or [""])[:1]}
+
+
 def fit_deadline(loaded: LoadedPolicy, deadline_ms: float, seconds: float) -> Fit:
     """Time whole ticks, processors included, in which the solver takes every step that it may."""
     policy, config = loaded.policy, loaded.policy.config
-    frame: dict = {key: torch.rand(1, *feature.shape) for key, feature in config.input_features.items()}
-    frame["task"] = (config.tasks or [""])[:1]
+    frame = _plausible_frame(loaded)
     solver, max_steps = config.solver, config.num_inference_steps
     lacks_head = policy.model.velocity_updates and not policy.model.variance_updates
     is_fork = solver == "fork" and config.eta is None and not lacks_head

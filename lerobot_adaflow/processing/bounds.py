@@ -12,7 +12,7 @@ from ..checks.robot import USUAL_ACTION_MARGIN, CommandWatch, joint_label
 from ..checks.rotations import source_columns
 from ..configuration_adaflow import AdaFlowConfig
 from .angles import Angles, joints_of
-from .statistics import IDLE, LEAST_ROTATION_UNIT, Stats, rounding, seen_range
+from .statistics import HABITS, IDLE, LEAST_ROTATION_UNIT, Stats, rounding, seen_range
 
 _ENDLESS = 1e30  # JSON has no infinity
 # Of the greatest variance that a range and a mean allow. A joint that ramps between two rests has less.
@@ -39,6 +39,7 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
         for column, source in enumerate(sources)
     ]
     margin = None if config.action_margin is None else min(config.action_margin, _ENDLESS)
+    is_gripper = np.ravel(stats.get(HABITS, {}).get("shutting", 0)) != 0
     return {
         "labels": labels,
         "low": low.tolist(),
@@ -46,7 +47,7 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
         "span": span.tolist(),
         "margin": margin,
         "idle": (np.ravel(stats[ACTION].get(IDLE, np.zeros(len(low)))) > 0).tolist(),
-        "switches": _is_switch(stats[ACTION], *seen).tolist(),
+        "switches": (_is_switch(stats[ACTION], *seen) | is_gripper).tolist(),
     }
 
 

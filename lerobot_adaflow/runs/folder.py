@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,6 +61,8 @@ class RunFolder:
         try:
             yield
         finally:
+            with suppress(OSError):  # on Windows, the release deletes it
+                Path(lock.lock_file).unlink()
             lock.release()
 
     def require_open_to(self, flags: dict[str, str]) -> None:

@@ -23,6 +23,7 @@ def test_both_policies_run_on_one_network(tmp_path, capsys):
     rows = {(row["name"], row["batch_size"]): row for row in results}
     assert {(ONE_STEP, 3), (FLOOR, 1)} <= rows.keys() and rows[ONE_STEP, 1]["error_against_eager"] < 1e-4
     head = (128 + 1) * 512 + 2 * 513 * 512 + 2 * 513
+    head += (20 + 1) * 128 + 32 * 256 + 129 * 128 + 129  # the one for progress
     whitened_inputs = 10 * 2 * (4 * 64 + 4 * 128)  # each is a column of every FiLM layer
     assert rows[DDIM, 1]["parameters"] == rows[ONE_STEP, 1]["parameters"] - head - whitened_inputs
     assert "vs DDIM-10" in capsys.readouterr().out

@@ -25,7 +25,7 @@ class Sizes(TorchDispatchMode):
 
 def test_a_tick_that_does_not_plan_leaves_the_frame_alone(laptop_checkpoint):
     loaded = load(laptop_checkpoint)
-    observation, largest = {STATE: torch.full((1, 2), 250.0), IMAGE: torch.rand(1, 3, 480, 640)}, []
+    observation, largest = {STATE: torch.full((1, 2), 250.0), IMAGE: torch.rand(1, 3, 480, 480)}, []
     for _ in range(2):
         with Sizes() as sizes:
             loaded.policy.select_action(loaded.preprocessor(dict(observation)))
@@ -43,7 +43,7 @@ def test_the_export_takes_the_robots_frames_and_agrees_with_torch(laptop_checkpo
             f"--output_dir={tmp_path}",
         ]
     )
-    frame = np.random.default_rng(0).integers(256, size=(12, 16, 3), dtype="u1").repeat(40, 0).repeat(40, 1)
+    frame = np.random.default_rng(0).integers(256, size=(12, 12, 3), dtype="u1").repeat(40, 0).repeat(40, 1)
     raw, loaded = {STATE: np.full(2, 250, "f4"), IMAGE: frame}, load(laptop_checkpoint, *flags)
     batch = loaded.preprocessor({key: torch.from_numpy(value)[None] for key, value in raw.items()})
     expected = loaded.postprocessor(loaded.policy.select_action(batch))[0]

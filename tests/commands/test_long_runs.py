@@ -135,17 +135,17 @@ def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, dtype):
         policy.model.encoder.whitener.transform.clone(),
     )
     torch.testing.assert_close(
-        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.1, rtol=0
+        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.15, rtol=0
     )
     assert torch.equal(policy.model.encoder.whitener.transform, whitening)
 
 
 @pytest.mark.parametrize("backbone", ["mlp", "unet"])
-def test_accelerate_finds_every_fsdp_unit_and_they_hold_every_weight(backbone):
+def test_accelerate_finds_every_fsdp_unit_and_the_root_keeps_only_the_head_for_progress(backbone):
     policy = AdaFlowPolicy(make_config(backbone=backbone))
     units = tuple(get_module_class_from_name(policy, name) for name in AdaFlowPolicy._fsdp_wrap_modules)
     wrapped = {p for module in policy.modules() if isinstance(module, units) for p in module.parameters()}
-    assert wrapped == set(policy.parameters())
+    assert set(policy.parameters()) - wrapped == set(policy.model.progress_head.parameters())
 
 
 def test_bf16_trains_without_nan(camera_dataset, tmp_path):

@@ -62,6 +62,14 @@ def act(loaded, frame):
     return loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor(dict(frame))))[0]
 
 
+def planned(loaded, frame):
+    """The network's own first action, before any easing in."""
+    torch.manual_seed(0)
+    return loaded.postprocessor(loaded.policy.sample_actions(loaded.preprocessor(dict(frame))).actions[:, 0])[
+        0
+    ]
+
+
 def assert_every_input_matters(loaded, frame):
     action = act(loaded, frame)
     assert action.shape == (3,) and action.abs().max() < 500
@@ -126,8 +134,10 @@ def test_a_still_joint_that_moves_a_little_changes_little(tmp_path, mode):
     frame = first_frame(root)
     nudged = {STATE: frame[STATE] + torch.tensor([0, 1.0, 1.0])}
     assert loaded.preprocessor(dict(nudged))[STATE].abs().max() < 1
-    assert (act(loaded, nudged) - act(loaded, frame)).abs().max() < 2
-    assert act(loaded, nudged)[1] == pytest.approx(12.3, abs=0.05)
+    assert (planned(loaded, nudged) - planned(loaded, frame)).abs().max() < 2
+    assert 12.25 < act(loaded, nudged)[1] < 13.3 and planned(loaded, nudged)[1] == pytest.approx(
+        12.3, abs=0.05
+    )
 
 
 @pytest.mark.parametrize("mode", ["MEAN_STD", "QUANTILES"])
@@ -156,7 +166,7 @@ def test_an_excluded_gripper_stays_absolute(tmp_path):
     root = record(tmp_path / "data", {STATE: vector(), "action": vector()})
     loaded = fit(root, "--policy.relative_exclude_joints=[gripper]", "--policy.optimizer_lr=0")
     state = first_frame(root)[STATE]
-    moved = act(loaded, {STATE: state + 10}) - act(loaded, {STATE: state})
+    moved = planned(loaded, {STATE: state + 10}) - planned(loaded, {STATE: state})
     torch.testing.assert_close(moved, torch.tensor([10.0, 10, 0]), atol=0.1, rtol=0)
 
 

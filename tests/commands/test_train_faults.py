@@ -12,7 +12,7 @@ import pytest
 from builders import POLICY, STATE, arm_episode, load, write_episodes
 
 from lerobot_adaflow.cli import main, train
-from lerobot_adaflow.files import shell
+from lerobot_adaflow.files import patterns, shell
 from lerobot_adaflow.runs import advice, stock
 from lerobot_adaflow.runs.clock import AwakeClock
 from lerobot_adaflow.runs.folder import RunFolder
@@ -91,8 +91,9 @@ def test_a_second_run_in_one_folder_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["take #2", "take [2]", "take: 2"])
-def test_a_path_is_neither_yaml_nor_a_pattern(tmp_path, name):
-    record(tmp_path / "take")
+def test_a_path_is_neither_yaml_nor_a_pattern(tmp_path, name, monkeypatch):
+    monkeypatch.setattr(patterns, "HF_LEROBOT_HOME", tmp_path / "home")
+    record(tmp_path / ("take 2" if "[" in name else "take"))  # what it would be mistaken for
     data = write_episodes(tmp_path / "plain", [arm_episode(0, joints=3)], None).rename(tmp_path / name)
     main(command(data, output := tmp_path / f"run {name}"))
     assert load(output / POLICY).policy.config.action_feature.shape == (3,)
@@ -128,11 +129,16 @@ def test_a_command_for_cmd_exe_has_double_quotes(monkeypatch):
 )
 def test_the_printed_command_runs_as_it_stands(tmp_path, monkeypatch, capsys, seconds, flags, chunks):
     episodes = [arm_episode(seed, task=task) for seed, task in enumerate(["Wvae.", "Wave.", "Wave."])]
-    episodes = [{"observation.joints": own.pop(STATE), **own} for own in episodes]
-    renamed = json.dumps({"observation.joints": STATE})
     monkeypatch.setattr(advice, "_plan_seconds", lambda _: seconds)
-    data = write_episodes(tmp_path / "data", episodes)
-    main(command(data, tmp_path / "run", f"--rename_map={renamed}", *flags))
+    main(command(write_episodes(tmp_path / "data", episodes), tmp_path / "run", *flags))
     words = printed_command(capsys)
-    assert {"--task=Wave.", f"--rename_map={renamed}", "--fps=30"} <= set(words)
+    assert {"--task=Wave.", "--fps=30"} <= set(words)
     assert ("--inference.type=rtc" in words) == chunks
+
+
+def test_the_printed_command_keeps_the_rename_map(tmp_path, capsys):
+    main(command(record(tmp_path / "data"), tmp_path / "first"))
+    episode, flag = arm_episode(0), f"--rename_map={json.dumps({'observation.joints': STATE})}"
+    data = write_episodes(tmp_path / "renamed", [{"observation.joints": episode.pop(STATE), **episode}])
+    main(command(data, tmp_path / "run", f"--policy.path={tmp_path / 'first' / POLICY}", flag))
+    assert flag in printed_command(capsys)

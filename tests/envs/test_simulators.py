@@ -72,7 +72,7 @@ def test_the_camera_recipe_trains_and_runs_in_the_stock_simulator(tmp_path):
     dataset = LeRobotDataset.create("local/test", 50, features, tmp_path / "data")
     for step in range(2):
         dataset.add_frame(
-            {key: np.full(f["shape"], step / 10, "f4") for key, f in features.items()} | {"task": "t"}
+            {key: np.full(f["shape"], step, "f4") for key, f in features.items()} | {"task": "t"}
         )
     dataset.save_episode()
     dataset.finalize()
