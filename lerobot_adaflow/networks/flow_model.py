@@ -51,7 +51,8 @@ class FlowModel(nn.Module):
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
         self.motion_size = MotionSize() if self.sees_forks and not config.use_relative_actions else None
-        self.progress_head = Progress(self.encoder.task_column, TASK_DIM) if self.knows_progress else None
+        with torch.random.fork_rng(devices=[]):  # the velocity trains as it would without this head
+            self.progress_head = Progress(self.encoder.task_column, TASK_DIM) if self.knows_progress else None
         self.parallax = _make_parallax(config, self.encoder) if config.correction_size else None
         self.host = HostValues()
         self._warned_of: set[str] = set()

@@ -135,7 +135,7 @@ def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, dtype):
         policy.model.encoder.whitener.transform.clone(),
     )
     torch.testing.assert_close(
-        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.15, rtol=0
+        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.1, rtol=0
     )
     assert torch.equal(policy.model.encoder.whitener.transform, whitening)
 

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import numpy as np
-from builders import PATIENT, REPO, STATE, arm_episode
+from builders import REPO, STATE, arm_episode
 from forks import run_forked
 from lerobot.datasets import LeRobotDataset
 
@@ -61,5 +61,5 @@ def test_the_guide_leads_from_a_recording_to_a_moving_arm(tmp_path, monkeypatch)
     assert all(flag in printed for flag in rollout if flag.startswith(("--fps", "--policy.")))
     assert all(key in (tmp_path / "outputs/pick/inspect/inspect.json").read_text() for key in CAMERAS)
     (advice,) = re.findall(r"^Use (.*)", run_forked(*bench, "--seconds=0", "--deadline_ms=1e9"), re.MULTILINE)
-    flags = [*advice.split(), *PATIENT, "--play_sounds=false", "--robot.calibration_dir=."]
+    flags = [*advice.split(), "--play_sounds=false", "--robot.calibration_dir=."]
     assert " ".join(["Drove", *MOTORS]) in run_forked(ROLLOUT, *rollout[1:], *flags)

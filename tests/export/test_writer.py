@@ -119,8 +119,8 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
     expected = by_position.select_action(frames[0] | {STATE: [0.5, 9]})
     np.testing.assert_array_equal(by_name.select_action(frames[0] | {STATE: {"y": 9, "x": 0.5}}), expected)
     assert "'y' is 9, and was 0 to 2" in said.warnings[0]
-    with pytest.raises(ValueError, match="is at 10 Hz"):
-        OnnxPolicy(tmp_path / "export", fps=10)
+    with pytest.raises(ValueError, match="is at 30 Hz"):
+        OnnxPolicy(tmp_path / "export", fps=30)
 
 
 def test_an_ensemble(tmp_path):

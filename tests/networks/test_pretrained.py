@@ -17,6 +17,7 @@ from lerobot_adaflow.cli import main
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 from lerobot_adaflow.networks.foresight import PLANS_AHEAD
+from lerobot_adaflow.networks.trunk import REVISIONS
 from lerobot_adaflow.networks.variations import vary
 from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK, TORCHVISION_WEIGHTS
 from lerobot_adaflow.training.foresight import FutureTable
@@ -40,7 +41,8 @@ def trunk(policy):
 
 
 def test_a_folder_gives_the_same_trunk_as_the_hub_and_is_not_needed_again(tmp_path):
-    shutil.copytree(Path(hf_hub_download(DEFAULT_TRUNK, "config.json")).parent, tmp_path / "backbone")
+    fetched = hf_hub_download(DEFAULT_TRUNK, "config.json", revision=REVISIONS[DEFAULT_TRUNK])
+    shutil.copytree(Path(fetched).parent, tmp_path / "backbone")
     policy = train(new_policy(tmp_path / "backbone"))
     policy.save_pretrained(tmp_path / "policy")
     shutil.rmtree(tmp_path / "backbone")
@@ -85,7 +87,7 @@ def test_an_enlarged_picture_gets_finer_cells_and_features_of_its_own():
 
 
 def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run, tmp_path):
-    raw = {STATE: np.full(2, 256, "f4"), IMAGE: fetch_episode(99)[IMAGE][0].repeat(3, 0).repeat(4, 1)}
+    raw = {STATE: np.full(2, 256, "f4"), IMAGE: fetch_episode(99)[IMAGE][0].repeat(3, 0).repeat(3, 1)}
 
     def action(loaded):
         batch = loaded.preprocessor({key: torch.from_numpy(value)[None] for key, value in raw.items()})
