@@ -191,6 +191,7 @@ class Lookout:
         self._cameras = {key: Camera(key, **own) for key, own in facts["cameras"].items()}
         self._patience = max(_LEAST_STUCK_TICKS, round(_STUCK_SECONDS * (facts["fps"] or 30)))
         self._latest: dict[str, tuple[Any, np.ndarray | None, int]] = {}  # each camera's last new frame
+        self._repeated_at: dict[str, np.ndarray] = {}  # the state when that first came again
         self._live: set[str] = set()  # a picture of the goal never changes, and is no fault
         self._faults: dict[str, str] = {}
         self._ticks, self._has_named_joints = 0, False
@@ -221,14 +222,19 @@ class Lookout:
         if latest is None or latest[0].shape != pixels.shape or not (latest[0] == pixels).all():
             self._live |= {camera.key} if latest else set()
             self._latest[camera.key] = (pixels * 1, state, self._ticks)  # drivers reuse their buffers
-        elif camera.key in self._live and self._is_overdue(*latest[1:], state):
+            self._repeated_at.pop(camera.key, None)
+        elif self._is_stuck(camera.key, state):
             return "repeats one frame while the arm moves. Check its cable and its driver"
         return camera.wrong_form(frame)
 
-    def _is_overdue(self, before: np.ndarray | None, since: int, state: np.ndarray | None) -> bool:
-        if self._joints is None or before is None or state is None:
+    def _is_stuck(self, key: str, state: np.ndarray | None) -> bool:
+        _, before, since = self._latest[key]
+        if key not in self._live or self._joints is None or before is None or state is None:
             return False
-        return self._ticks - since >= self._patience and self._joints.has_moved(before, state)
+        # A simulator freezes an episode that has ended, joints and all.
+        is_frozen = np.array_equal(self._repeated_at.setdefault(key, state), state)
+        is_overdue = self._ticks - since >= self._patience
+        return is_overdue and not is_frozen and self._joints.has_moved(before, state)
 
 
 def _sample(frame: Any, least_side: int = 12) -> np.ndarray:

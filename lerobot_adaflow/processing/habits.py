@@ -11,7 +11,7 @@ from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
 from ..supervision.grip import SETTLING_SECONDS, Grip
 from ..supervision.habits import Habits
-from ..supervision.paths import Places
+from ..supervision.paths import HOME_IN_PLACES, Places, is_near
 from .statistics import HABITS, IDLE, Stats, is_idle, rounding, seen_range
 
 _MOST_EPISODES = 200
@@ -73,7 +73,10 @@ def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.
             _note_if_gripper(habits, joint, demonstrations, fps)
         longest = max(_longest_stall(own, unit) for own, _ in demonstrations)
         patience = max(_PATIENCE_FACTOR * longest, _LEAST_PATIENCE_SECONDS * fps)
-        habits = dataclasses.replace(habits, patience=patience)
+        is_back = [is_near(own[-1], own[0], HOME_IN_PLACES * unit) for own, _ in demonstrations]
+        habits = dataclasses.replace(
+            habits, patience=patience, comes_home=bool(np.mean(is_back) >= _NEARLY_ALL)
+        )
     return {name: np.array(values) for name, values in habits.as_lists().items()}
 
 

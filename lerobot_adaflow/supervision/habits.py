@@ -31,19 +31,21 @@ class Habits:
     lag: float  # of the readings behind the commands
     patience: float  # the longest that the arm may go without reaching a new place
     ending: float  # how long the end of the task takes
+    comes_home: bool  # the demonstrations end where they began
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> Self:
         values: dict[str, Any] = {f.name: np.array(stored[f.name], float) for f in fields(cls)}
-        values |= {name: values[name] > 0 for name in ("is_target", "is_velocity")}
-        return cls(**values | {name: values[name].item() for name in ("lag", "patience", "ending")})
+        values |= {name: values[name] > 0 for name in ("is_target", "is_velocity", "comes_home")}
+        values |= {name: values[name].item() for name in ("lag", "patience", "ending", "comes_home")}
+        return cls(**values)
 
     @classmethod
     def unknown(cls, width: int) -> Self:
         """Those of a robot whose plans all run as they are."""
         endless = dict.fromkeys(("pace", "stride", "lead"), np.full(width, np.inf))
         nothing = {field.name: np.zeros(width) for field in fields(cls)}
-        return cls.read(nothing | endless | {"lag": 1, "patience": np.inf, "ending": np.inf})
+        return cls.read(nothing | endless | {"lag": 1, "patience": np.inf, "ending": np.inf, "comes_home": 0})
 
     def as_lists(self) -> dict[str, list[float]]:
         return {name: np.minimum(np.ravel(value), _ENDLESS).tolist() for name, value in vars(self).items()}

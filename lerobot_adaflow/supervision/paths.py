@@ -4,6 +4,7 @@ import numpy as np
 
 # Two poses are one place if no joint differs by more than this share of its range.
 SAME_PLACE = 0.06
+HOME_IN_PLACES = 4  # people bring an arm back only roughly
 
 
 def is_near(poses: np.ndarray, pose: np.ndarray, unit: np.ndarray) -> np.ndarray:

@@ -9,13 +9,12 @@ from ..checks.senses import Lookout
 from .finish import NEARLY_DONE, Finish
 from .grip import Grip
 from .habits import Habits
-from .paths import Places, glide, is_near, retrace, slowed
+from .paths import HOME_IN_PLACES, Places, glide, is_near, retrace, slowed
 
 logger = logging.getLogger(__name__)
 
 _NOT_BEGUN = 0.3  # of the task
 _LEAST_EASING_TICKS = 3
-_HOME_IN_PLACES = 4  # people bring an arm back only roughly
 
 
 class Supervisor:
@@ -142,8 +141,9 @@ class Supervisor:
         for grip in self._grips:
             grip.look(joints, self._commands)
         was_done, unit = self.is_done, self._habits.unit
-        is_home = bool(self._can_retrace and is_near(joints, self._home, _HOME_IN_PLACES * unit))
-        self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips), is_home)
+        is_home = bool(self._can_retrace and is_near(joints, self._home, HOME_IN_PLACES * unit))
+        is_back = is_home and self._habits.comes_home  # or else it is only passing by
+        self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips), is_back)
         if was_done:
             self._is_resting &= self.is_done
             del self._commands[: -round(self._fps)]
@@ -151,7 +151,7 @@ class Supervisor:
                 self._begin_attempt(self._commands[-1])
         elif self.is_done:
             logger.info("Done in %.1f s, on try %d.", self._ticks / self._fps, self.tries)
-            if is_home:  # left to itself, it could drift away from where the next attempt must start
+            if is_back:  # left to itself, it could drift away from where the next attempt must start
                 self._is_resting = True
                 self._follow(np.array([[*self._commands, *kept][-1], self._home]))
         elif not self._can_retrace:

@@ -90,8 +90,9 @@ def test_the_arm_holds_while_a_camera_fails_and_then_goes_on(folder, way, fault,
         lambda tick: observation(0),
         lambda tick: observation(tick) | {IMAGE: observation(0)[IMAGE]},
         lambda tick: observation(tick - tick % 4) | {STATE: observation(tick)[STATE]},
+        lambda tick: observation(min(tick, 4)) | {STATE: observation(min(tick, 7))[STATE]},
     ],
-    ids=["working", "a still scene", "a picture of the goal", "drawn only for plans"],
+    ids=["working", "a still scene", "a picture of the goal", "drawn only for plans", "and then frozen"],
 )
 def test_there_is_no_false_alarm(folder, way, seen, said):
     act = opened(folder, way)

@@ -92,6 +92,16 @@ def test_an_arm_that_is_stuck_with_an_object_puts_it_back_before_it_lets_go():
     assert np.abs(arm.object - arm.grasp[:3]).max() < 4 and np.abs(arm.joints - HOME).max() < 4
 
 
+@pytest.mark.parametrize(("script", "rests"), [(toy_arm.out_and_back, True), (wiping, False)])
+def test_it_rests_at_its_start_only_if_the_demonstrations_end_there(script, rests):
+    """Elsewhere, an arm that passes its start with the task nearly done has yet to finish it."""
+    supervisor = supervisor_of([toy_arm.demonstrate(seed, script) for seed in range(10)])
+    for progress in [0.2] * 2 + [1] * 30:
+        supervisor.note(4)
+        commands = supervisor.review(HOME, {}, progress, np.tile(HOME + 1, (4, 1)))
+    assert supervisor.is_done and np.allclose(commands, HOME if rests else HOME + 1)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_gripper_is_found_by_how_it_moves_and_not_by_its_name_or_direction(sign):
     order = [5, 0, 1, 2, 3, 4]
