@@ -42,12 +42,14 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
 
 
 def _gets_corrections(facts: Facts, asked: Settings) -> bool:
-    """Among many scenes, the demonstrations hold enough corrections of their own."""
+    """A fixed camera shows a small error too coarsely to stand in for exact joints. Among many scenes, the
+    demonstrations hold enough corrections of their own."""
     if asked.is_given("correction_size"):
         return asked.correction_size > 0
     has_colour = any(channels == 3 for channels, _, _ in facts.cameras.values())
     is_possible = has_frozen_trunk(asked) and has_colour and asked.use_relative_actions is not False
-    return is_possible and facts.has_targets and facts.episodes_a_task < _MANY_SCENES
+    is_useful = facts.has_wrist_camera and facts.episodes_a_task < _MANY_SCENES
+    return is_possible and facts.has_targets and is_useful
 
 
 def needs_image_history(asked: Settings) -> bool:

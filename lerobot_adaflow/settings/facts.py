@@ -24,6 +24,7 @@ class Facts:
     rotations: Mapping[str, list[list[int]]] = field(default_factory=dict)
     state_has_other_joints: bool = False  # than the action, by their names
     has_targets: bool = False  # each action is a position for the same joint of the state
+    has_wrist_camera: bool = False  # or any other that moves with the arm
     depth_unit: str | None = None
     is_cache: bool = False
     action_window: int | None = None  # the actions in a sample, if the dataset is already open

@@ -13,7 +13,7 @@ from ..checks.recording import require_finite_recording
 from ..checks.robot import task_key
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.layout import STORAGE_FORMAT
-from ..data.looks import camera_looks
+from ..data.looks import camera_looks, moves_with_the_arm
 from ..data.recording import Recording, read_recording
 from ..processing.habits import find_targets
 from ..processing.rotations import find_rotations
@@ -109,6 +109,7 @@ class TrainingData:
             has_targets=recording is not None
             and not rotations
             and bool(find_targets(config, recording)[0].all()),
+            has_wrist_camera=any(map(moves_with_the_arm, self.camera_looks(config).values())),
             depth_unit=self.depth_unit if self.depth_cameras(config) else None,
             is_cache=self.meta.storage_format == STORAGE_FORMAT,
             action_window=min((len(window) for window in windows if window), default=None),

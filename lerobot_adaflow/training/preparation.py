@@ -19,7 +19,7 @@ from ..data.recording import Recording
 from ..legacy.formats import stamp_new
 from ..processing.angles import Angles, fit_angles, unbroken
 from ..processing.habits import measure_habits
-from ..processing.statistics import HABITS, Stats, measured_stats, usable_stats
+from ..processing.statistics import HABITS, LOOKS, Stats, measured_stats, usable_stats
 from ..settings import caller
 from ..settings.derived import derive
 from ..settings.given import adopt, asked_of, open_names
@@ -126,7 +126,7 @@ def measure(
     is_as_stored = recording.is_whole and not (angles or np.any(recording.is_glitch))
     stats = measured_stats(data.stats, recording, replace=not is_as_stored)
     for key, looks in data.camera_looks(config).items():
-        stats[key] = stats.get(key, {}) | {name: np.array(values) for name, values in looks.items()}
+        stats[key] = stats.get(key, {}) | {name: np.array(looks[name]) for name in LOOKS if name in looks}
     return recording, stats | {HABITS: measure_habits(config, recording)}
 
 

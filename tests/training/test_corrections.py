@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from builders import IMAGE, STATE, make_batch, make_config
+from builders import IMAGE, STATE, arm_episode, cached, make_batch, make_config, write_episodes
 from hypothesis import given
 from hypothesis import strategies as st
+from lerobot.datasets import LeRobotDataset
+from lerobot.policies import make_policy
 
-from lerobot_adaflow import AdaFlowPolicy
+from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.networks.parallax import Parallax
 from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK
@@ -42,6 +44,18 @@ def test_keypoints_move_in_proportion_to_the_arms_step(seed, times):
     parallax, step = Parallax(cameras=2, keypoints=4, seen=5, joints=3), torch.randn(6, 3)
     view = torch.randn(6, 2, 4, 2), torch.randn(6, 5), torch.randn(6, 3)
     torch.testing.assert_close(parallax(*view, times * step), times * parallax(*view, step))
+
+
+@pytest.mark.parametrize("pans", [False, True])
+def test_only_a_camera_that_moves_with_the_arm_brings_corrections(tmp_path, pans):
+    wall, episode = np.random.default_rng(0).integers(60, 180, (32, 132, 3)), arm_episode(0)
+    pictures = np.array([wall[:, tick * pans :][:, :32] * (1 + tick / 300) for tick in range(100)], "u1")
+    pictures[50:, 10:20, 10:20] = 255  # the light changes, and the arm comes into view
+    root = write_episodes(tmp_path / "data", [episode | {IMAGE: pictures}])
+    for data in (root, cached(root)):
+        dataset = LeRobotDataset("local/test", data)
+        policy = make_policy(AdaFlowConfig(device="cpu"), ds_meta=dataset.meta)
+        assert bool(policy.config.correction_size) == pans
 
 
 def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
