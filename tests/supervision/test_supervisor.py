@@ -92,7 +92,11 @@ def test_an_arm_that_is_stuck_with_an_object_puts_it_back_before_it_lets_go():
     assert np.abs(arm.object - arm.grasp[:3]).max() < 4 and np.abs(arm.joints - HOME).max() < 4
 
 
-@pytest.mark.parametrize(("script", "rests"), [(toy_arm.out_and_back, True), (wiping, False)])
+def visiting(arm):
+    return [(arm.grasp, 40), (BOX, 40), (HOME, 40), (HOME, 10)]
+
+
+@pytest.mark.parametrize(("script", "rests"), [(visiting, True), (wiping, False)])
 def test_it_rests_at_its_start_only_if_the_demonstrations_end_there(script, rests):
     """Elsewhere, an arm that passes its start with the task nearly done has yet to finish it."""
     supervisor = supervisor_of([toy_arm.demonstrate(seed, script) for seed in range(10)])
