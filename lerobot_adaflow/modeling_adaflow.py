@@ -270,10 +270,9 @@ class AdaFlowPolicy(PreTrainedPolicy):
             self._history = history  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
                 chunk = self._ensembler.update(chunk).unsqueeze(1)
-            chunk = chunk[:, : self.config.n_action_steps]
             if reading:
-                chunk = self._supervision.review(reading, self.progress, chunk)
-            self._action_queue.extend(chunk.unbind(dim=1))
+                chunk = self._supervision.review(reading, self.progress, chunk, 0, self.config.n_action_steps)
+            self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
         self._ticks_run += 1
         return self._action_queue.popleft()
 

@@ -148,10 +148,10 @@ class OnnxPolicy:
         actions, unbounded = self._plan(inputs, task, noise)
         chunk = (unbounded if self._finishes else actions)[self.settings["action_lookahead"] :]
         chunk = chunk if self.settings["temporal_ensemble_coeff"] is None else self._ensembled(chunk)[None]
-        chunk = chunk[: self.settings["n_action_steps"]]
+        length = self.settings["n_action_steps"]
         if chunk.shape[1] != self._noise_shape[1]:  # an older graph has put its rotations together again
-            return chunk
-        return self._supervisor.review(state, pictures, self.progress, chunk.astype(float))
+            return chunk[:length]
+        return self._supervisor.review(state, pictures, self.progress, chunk.astype(float), 0, length)
 
     def _ensembled(self, chunk: np.ndarray) -> np.ndarray:
         self._chunks.append(chunk)

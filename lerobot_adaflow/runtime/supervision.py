@@ -55,14 +55,20 @@ class Supervision:
         return history | {OBS_STATE: states}
 
     @torch.compiler.disable
-    def review(self, reading: Reading, progress: Tensor, chunk: Tensor, committed: int = 0) -> Tensor:
-        """The (B, T, A) actions to send in place of `chunk`."""
+    def review(
+        self, reading: Reading, progress: Tensor, chunk: Tensor, committed: int = 0, length: int | None = None
+    ) -> Tensor:
+        """The (B, T, A) actions to send in place of `chunk[:, :length]`."""
         plans = reading.raw_actions(chunk)
         rows = enumerate(zip(self.supervisors, progress.tolist(), strict=True))
         commands = np.array(
-            [own.review(*reading.row(row), share, plans[row], committed) for row, (own, share) in rows]
+            [
+                own.review(*reading.row(row), share, plans[row], committed, length)
+                for row, (own, share) in rows
+            ]
         )
-        self._chunk = _replaced(chunk, commands != plans, commands, reading.normalise_actions)
+        is_changed = commands != plans[:, :length]
+        self._chunk = _replaced(chunk[:, :length], is_changed, commands, reading.normalise_actions)
         return self._chunk
 
 

@@ -69,10 +69,12 @@ class Supervisor:
         progress: float,
         plan: np.ndarray,
         committed: int = 0,
+        length: int | None = None,
     ) -> np.ndarray:
-        """The commands to send in place of `plan`. The last plan's next `committed` run in any case.
+        """The commands to send in place of `plan[:length]`. The last plan's next `committed` run in any case.
 
         `progress` is NaN for a policy that does not estimate it."""
+        length = len(plan[:length])
         habits, is_first, ticks = self._habits, not self._commands, self._ran or 0
         is_blind = self._lookout.is_blind(state, pictures, ticks)
         joints = plan[0] if state is None or not habits.is_target.any() else state
@@ -90,7 +92,7 @@ class Supervisor:
             self._way = self._way[max(0, ticks + len(kept) - self._way_starts) :]
             if not is_blind:
                 self._judge(joints, progress, ticks, kept)
-        self._way_starts = len(plan) if is_blind else len(kept)
+        self._way_starts = length if is_blind else len(kept)
 
         rest = np.where(habits.is_velocity, 0, origin)
         if is_blind and (habits.is_target | habits.is_velocity).any():
@@ -98,8 +100,9 @@ class Supervisor:
         elif len(self._way) or self._is_resting:
             wanted = self._way if len(self._way) else rest[None]
         else:
-            wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)[len(kept) :]
-        rows = np.arange(len(plan) - len(kept)).clip(max=len(wanted) - 1)
+            first = max([len(kept), *(grip.ticks_spent(plan, habits.stride) for grip in self._grips)])
+            wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)[first:]
+        rows = np.arange(length - len(kept)).clip(max=len(wanted) - 1)
         self.plan = np.vstack([kept, *slowed(wanted[rows], origin, habits.pace)])
         return self.plan
 

@@ -92,6 +92,19 @@ def test_an_arm_that_is_stuck_with_an_object_puts_it_back_before_it_lets_go():
     assert np.abs(arm.object - arm.grasp[:3]).max() < 4 and np.abs(arm.joints - HOME).max() < 4
 
 
+@pytest.mark.parametrize(("width", "lifts"), [(16, True), (0, False)])
+def test_plans_that_always_begin_by_shutting_still_lift_an_object_that_is_held(width, lifts):
+    supervisor, arm = supervisor_of([toy_arm.demonstrate(seed) for seed in range(10)]), Arm(50, width)
+    arm.joints = arm.grasp.copy()
+    shutting = np.linspace(gripping(arm.grasp, 12), gripping(arm.grasp, SHUT), 8)
+    plan = np.r_[shutting, shutting[-1] - np.arange(1, 9)[:, None] * [0, 2, 0, 0, 0, 0]]
+    for _ in range(5):
+        supervisor.note(8)
+        for command in supervisor.review(arm.joints, {}, 0.5, plan, length=8):
+            arm.step(command)
+    assert (arm.is_held, arm.joints[1] < arm.grasp[1] - 8) == (lifts, lifts)
+
+
 def visiting(arm):
     return [(arm.grasp, 40), (BOX, 40), (HOME, 40), (HOME, 10)]
 
