@@ -169,13 +169,13 @@ class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
         check_limits(self)
         self.units = Units()
 
-    @property
+    @property  # type: ignore[misc]
     def action_feature_names(self) -> list[str] | None:
         """LeRobot orders a robot's joints by these."""
         return self.action_names
 
     @action_feature_names.setter
-    def action_feature_names(self, names: list[str]) -> None:
+    def action_feature_names(self, names: list[str] | None) -> None:
         self.action_names = self.action_names or names  # a checkpoint's are yet to be compared with these
 
     def joint_names(self, key: str) -> list[str] | None:

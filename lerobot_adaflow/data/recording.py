@@ -25,6 +25,7 @@ class Recording:
     fps: float
     is_whole: bool  # no episode is left out
     task: np.ndarray | None = None  # positions in the dataset's list of tasks
+    is_speed: np.ndarray | None = None  # for each action, whether its name says that it is a velocity
     is_glitch: np.ndarray | None = None  # its values are stand-ins
     stored_actions: np.ndarray | None = None  # as batches have them, before any repair
     action_lead: int = 0  # the actions are those of this many frames later

@@ -28,7 +28,7 @@ _RESTING_SECONDS, _LONGEST_LAG_SECONDS = 0.3, 0.5
 
 def find_targets(config: AdaFlowConfig, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     """Which actions are positions for the same column of the state, and which are velocities."""
-    is_named, acts_as_one = _named_velocities(config), _acts_as_velocity(recording)
+    is_named, acts_as_one = named_velocities(config), _acts_as_velocity(recording)
     if not _has_same_joints(config):
         return np.zeros_like(is_named), is_named | acts_as_one
     states, idle = recording.columns[OBS_STATE], is_idle(recording, OBS_STATE)
@@ -93,9 +93,7 @@ def habits_of(config: AdaFlowConfig, stats: Stats) -> Habits:
             for key, feature in ((OBS_STATE, config.robot_state_feature), (ACTION, config.action_feature))
         )
         low, high = np.minimum(state[0], action[0]), np.maximum(state[1], action[1])
-        is_target = (np.abs(state - action).max(axis=0) <= (high - low).max() / 2) & ~_named_velocities(
-            config
-        )
+        is_target = (np.abs(state - action).max(axis=0) <= (high - low).max() / 2) & ~named_velocities(config)
         is_target &= is_target.mean() > 0.5
     unit = _borrowing(high - low, _array(stats.get(ACTION, {}).get(IDLE, np.zeros(width))) > 0)
     return _plain_habits(is_target, low, high, unit, unit / (_CROSSING_SECONDS * (config.fps or 30)))
@@ -121,7 +119,7 @@ def _has_same_joints(config: AdaFlowConfig) -> bool:
     )
 
 
-def _named_velocities(config: AdaFlowConfig) -> np.ndarray:
+def named_velocities(config: AdaFlowConfig) -> np.ndarray:
     """LeRobot's mobile bases read their velocities back, so that only the names tell them from positions."""
     width, names = config.network_action.shape[0], config.action_names or []
     return np.array([name.endswith(".vel") for name in names] if len(names) == width else [False] * width)

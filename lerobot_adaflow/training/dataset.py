@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from lerobot.processor.rename_processor import rename_keys, rename_stats
@@ -15,7 +15,7 @@ from ..configuration_adaflow import AdaFlowConfig
 from ..data.layout import STORAGE_FORMAT
 from ..data.looks import camera_looks, moves_with_the_arm
 from ..data.recording import Recording, read_recording
-from ..processing.habits import find_targets
+from ..processing.habits import find_targets, named_velocities
 from ..processing.rotations import find_rotations
 from ..settings import caller
 from ..settings.facts import Facts
@@ -68,9 +68,10 @@ class TrainingData:
         sources = {self.rename_map.get(key, key): key for key in self.meta.features}
         keys = {sources[key]: key for key in (ACTION, *config.vector_features) if key in sources}
         recording = read_recording(self.meta, keys, self.episodes)
-        if recording is not None:
-            require_finite_recording(recording, {key: config.joint_names(key) for key in recording.columns})
-        return recording
+        if recording is None:
+            return None
+        require_finite_recording(recording, {key: config.joint_names(key) for key in recording.columns})
+        return replace(recording, is_speed=named_velocities(config))
 
     def tasks(self, recording: Recording | None) -> dict[str, int]:
         """The first spelling of each task in the episodes in use, and how many of them show it."""

@@ -85,6 +85,9 @@ def pauses_in(recording: Recording) -> Pauses:
     scene = np.concatenate([recording.columns[ACTION][:, :0], *inputs.values()], axis=1)
     # A steady command can be a velocity, so what it drives must be still too.
     robot = np.concatenate([recording.columns[ACTION], inputs.get(OBS_STATE, scene)], axis=1)
+    if recording.is_speed is not None and len(recording.is_speed) == recording.columns[ACTION].shape[1]:
+        # A base reads back only its speed, which is steady while it drives. Its way so far is not.
+        robot = np.c_[robot, recording.columns[ACTION][:, recording.is_speed].cumsum(axis=0)]
     return find_pauses(robot, scene, recording.episode, recording.fps)
 
 

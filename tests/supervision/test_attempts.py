@@ -12,14 +12,14 @@ from benchmarks import toy_arm
 from benchmarks.toy_arm import BOX, HOME, Arm
 from lerobot_adaflow.cli import main
 
-EPISODES = [toy_arm.demonstrate(seed) for seed in range(30)]
+EPISODES = [toy_arm.demonstrate(seed) for seed in range(40)]
 TOP_PACE = np.max([np.abs(np.diff(own["action"], axis=0)).max(axis=0) for own in EPISODES], axis=0)
 WAYS = pytest.mark.parametrize("way", ["synchronous", "chunking", "export"])
 
 
 def trained(folder, episodes):
     data = cached(toy_arm.write(folder / "data", episodes))
-    flags = [*train_flags(data, folder / "run", 1500), "--batch_size=64", "--policy.mlp_dim=128"]
+    flags = [*train_flags(data, folder / "run", 2000), "--batch_size=128"]
     return train_here("--policy.type=adaflow", *flags)
 
 
@@ -145,5 +145,5 @@ def test_each_robot_of_a_batch_has_its_own_attempt(folder):
 
 
 def test_chunking_knows_which_way_the_arm_is_going(tmp_path):
-    loaded = load(trained(tmp_path, [toy_arm.demonstrate(seed, toy_arm.out_and_back) for seed in range(30)]))
-    assert toy_arm.count(loaded, "has_touched", delay=2, arms=10) >= 8
+    loaded = load(trained(tmp_path, [toy_arm.demonstrate(seed, toy_arm.out_and_back) for seed in range(40)]))
+    assert toy_arm.count(loaded, "has_touched", delay=2, arms=20) >= 14

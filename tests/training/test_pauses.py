@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -22,6 +24,13 @@ def recording(actions, **inputs):
     episode = np.concatenate([np.full(len(own), number) for number, own in enumerate(actions)])
     columns = {"action": np.concatenate(actions)} | {key: np.concatenate(own) for key, own in inputs.items()}
     return Recording(columns, np.arange(len(episode)), episode, episode, FPS, True)
+
+
+def test_a_base_that_drives_at_a_steady_speed_does_not_pause():
+    keys = [np.repeat([0, 0.1, 0], [30, 60, 30])[:, None]] * 4
+    driven = replace(recording(keys, **{STATE: keys}), is_speed=np.array([True]))
+    paused = pauses_in(driven).ticks_left.reshape(4, -1) > 0
+    assert paused[:, :20].all() and not paused[:, 28:90].any()
 
 
 @given(
