@@ -194,14 +194,14 @@ class Lookout:
         self._repeated_at: dict[str, np.ndarray] = {}  # the state when that first came again
         self._live: set[str] = set()  # a picture of the goal never changes, and is no fault
         self._faults: dict[str, str] = {}
-        self._ticks, self._has_named_joints = 0, False
+        self._ticks, self._has_looked = 0, False
 
     def is_blind(self, state: np.ndarray | None, pictures: dict[str, Any], ticks: int) -> bool:
         """Says when a camera fails, and when it is back. `ticks` have passed since the last call."""
         self._ticks += ticks
-        far = self._joints.far_outside(state) if self._joints and state is not None else ""
-        if far and not self._has_named_joints:
-            self._has_named_joints = True
+        # Later, a joint may go where it never did for other reasons, as a gripper that shuts on nothing does.
+        is_first, self._has_looked = not self._has_looked, True
+        if is_first and self._joints and state is not None and (far := self._joints.far_outside(state)):
             logger.warning(
                 f"The robot is far outside its range in training: {far}. If it was not left there, check "
                 "its calibration and the order of its joints."

@@ -72,13 +72,10 @@ class Grip:
         is_wide = unhindered[-1] - reading > _STEADY * self._squeeze
         return self._sign * unhindered if is_wide else None
 
-    def ticks_spent(self, plan: np.ndarray, stride: np.ndarray) -> int:
-        """How much of the plan only shuts jaws that have their object already. The network cannot feel that,
-        so each plan could begin by shutting them, and none get as far as to lift."""
+    def is_shut(self, plan: np.ndarray) -> np.ndarray:
+        """At which ticks the plan has done its squeezing."""
         shut = self._sign * plan[:, self.joint]
-        is_shut = shut >= min(shut.max(), self._narrowest + self._squeeze) - _STEADY * self._squeeze
-        has_moved = np.delete(np.abs(plan - plan[0]) > stride, self.joint, axis=1).any(axis=1)
-        return 0 if self.held_since is None else int((is_shut | has_moved).argmax())
+        return shut >= min(shut.max(), self._narrowest + self._squeeze) - _STEADY * self._squeeze
 
     def _is_empty(self, reading: float) -> bool:
         return reading > self._narrowest + (1 - _LEAST_SQUEEZE) * self._squeeze

@@ -100,11 +100,21 @@ class Supervisor:
         elif len(self._way) or self._is_resting:
             wanted = self._way if len(self._way) else rest[None]
         else:
-            first = max([len(kept), *(grip.ticks_spent(plan, habits.stride) for grip in self._grips)])
-            wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)[first:]
+            wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)
+            wanted = wanted[max(len(kept), self._ticks_spent(wanted)) :]
         rows = np.arange(length - len(kept)).clip(max=len(wanted) - 1)
         self.plan = np.vstack([kept, *slowed(wanted[rows], origin, habits.pace)])
         return self.plan
+
+    def _ticks_spent(self, plan: np.ndarray) -> int:
+        """How much of the plan only shuts jaws that hold their object already, or keeps a base waiting.
+        Nothing that the network sees changes meanwhile, so each plan would begin so, and none get further."""
+        habits = self._habits
+        is_arm = ~habits.is_velocity & (habits.shutting == 0)
+        has_moved = (np.abs(plan - plan[0]) > habits.stride)[:, is_arm].any(axis=1)
+        ends = [grip.is_shut(plan) for grip in self._grips if grip.held_since is not None]
+        ends.append(plan[:, habits.is_velocity].any(axis=1))
+        return max((int((end | has_moved).argmax()) for end in ends if end.any()), default=0)
 
     def _origin(self, joints: np.ndarray) -> np.ndarray:
         """The last command, unless a joint has not followed it."""

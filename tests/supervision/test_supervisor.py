@@ -136,8 +136,15 @@ def test_velocities_are_never_played_backwards_and_a_base_stays_parked():
     )
     for _ in range(200):
         supervisor.note(2)
-        commands = supervisor.review(np.array([20.0, 0]), {}, 0.5, np.array([[20, 0.004], [20, 0.09]]))
-    assert commands.tolist() == [[20, 0], [20, 0.09]] and supervisor.tries == 1
+        commands = supervisor.review(np.array([20.0, 0]), {}, 0.5, np.array([[20, 0.09], [20, 0.004]]))
+    assert commands.tolist() == [[20, 0.09], [20, 0]] and supervisor.tries == 1
+
+
+def test_a_base_whose_every_plan_begins_with_a_wait_sets_off():
+    keys = np.repeat([0, 0.1, 0], 20)[:, None]
+    supervisor = supervisor_of([dict.fromkeys((STATE, "action"), keys)] * 3, ["x.vel"])
+    commands = supervisor.review(np.zeros(1), {}, 0.5, np.repeat([0.002, 0.1], 5)[:, None], length=4)
+    assert commands.ravel().tolist() == [0.1] * 4
 
 
 @given(seed=st.integers(0, 999), ticks=st.integers(1, 200))
