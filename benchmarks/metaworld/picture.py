@@ -1,4 +1,4 @@
-"""The README's moving picture: six episodes in which the shipped policy succeeds, as its camera shows them.
+"""MT50's moving picture: six episodes in which the shipped policy succeeds, as its camera shows them.
 
 MUJOCO_GL=egl python -m benchmarks.metaworld.picture docs/seeing.gif
 """

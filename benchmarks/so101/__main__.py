@@ -25,7 +25,7 @@ _ONE_TRY_SECONDS = 12
 # The task, the training seed, and the episodes in each room.
 RUNS = {
     "cube": ("cube", 1000, {AS_RECORDED: 200} | dict.fromkeys(CHANGES, 100) | {"snatched": 50}),
-    "cube_seed_2": ("cube", 2000, {AS_RECORDED: 200}),
+    "cube_seed_2": ("cube", 2000, {AS_RECORDED: 200, "nudged": 100}),
     "puck": ("puck", 1000, {AS_RECORDED: 100}),
 }
 

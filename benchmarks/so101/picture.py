@@ -15,7 +15,7 @@ from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, lo
 
 from .episodes import LIMIT_SECONDS, play
 
-_TICKS_A_FRAME = 5
+_TICKS_A_FRAME, _SIZE = 6, (480, 180)
 
 
 def film(loaded: LoadedPolicy, env: SO101Env, seed: int) -> list[Image.Image]:
@@ -23,7 +23,7 @@ def film(loaded: LoadedPolicy, env: SO101Env, seed: int) -> list[Image.Image]:
 
     def watch(tick: int) -> None:
         if tick % _TICKS_A_FRAME == 0 or policy.is_done:
-            frame = Image.fromarray(np.hstack(list(env.cameras.pictures().values())))
+            frame = Image.fromarray(np.hstack(list(env.cameras.pictures().values()))).resize(_SIZE)
             caption = f"simulated   {tick / FPS:.0f} s   try {int(policy.tries)}" + "   done" * bool(
                 policy.is_done
             )
@@ -43,7 +43,7 @@ def main(checkpoint: str, output: str) -> None:
                 break
         frames = film(loaded, env, seed)
     sheet = Image.fromarray(np.vstack(frames[::10]))
-    palette = sheet.quantize(64, Image.Quantize.FASTOCTREE)
+    palette = sheet.quantize(32, Image.Quantize.FASTOCTREE)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     durations = [1000 * _TICKS_A_FRAME / FPS / 2] * len(rest) + [1500]  # at twice the speed
     first.save(output, save_all=True, append_images=rest, duration=durations, loop=0)
