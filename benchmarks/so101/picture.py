@@ -1,4 +1,4 @@
-"""The README's moving picture: the first episode with a nudged cube that is done on its second try.
+"""The README's moving picture: the first episode with a nudged cube that a second try ends within 16 s.
 
 MUJOCO_GL=egl python -m benchmarks.so101.picture <checkpoint> docs/retry.gif
 """
@@ -13,7 +13,7 @@ from lerobot_adaflow.envs.so101.config import FPS
 from lerobot_adaflow.envs.so101.environment import SO101Env
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 
-from .episodes import LIMIT_SECONDS, play
+from .episodes import play
 
 _TICKS_A_FRAME, _SIZE = 6, (480, 180)
 
@@ -39,7 +39,7 @@ def main(checkpoint: str, output: str) -> None:
     with SO101Env(change="nudged") as env:
         for seed in itertools.count(100000):
             episode = play(loaded, env, seed)
-            if episode.tries == 2 and episode.is_done and episode.seconds <= LIMIT_SECONDS:
+            if episode.tries == 2 and episode.is_done and episode.seconds <= 16:
                 break
         frames = film(loaded, env, seed)
     sheet = Image.fromarray(np.vstack(frames[::10]))

@@ -42,8 +42,8 @@ def for_cameras(facts: Facts, asked: Settings, general: Settings) -> dict[str, A
 
 
 def _gets_corrections(facts: Facts, asked: Settings) -> bool:
-    """A fixed camera shows a small error too coarsely to stand in for exact joints. Among many scenes, the
-    demonstrations hold enough corrections of their own."""
+    """With a fixed camera alone they have shown no gain. Among many scenes, the demonstrations
+    hold enough corrections of their own."""
     if asked.is_given("correction_size"):
         return asked.correction_size > 0
     has_colour = any(channels == 3 for channels, _, _ in facts.cameras.values())
