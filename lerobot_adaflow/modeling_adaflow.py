@@ -18,6 +18,7 @@ from .checks.batch import observation_history, read_if_finite, require_finite_pl
 from .checks.robot import check_queue_threshold, check_rate, task_key
 from .configuration_adaflow import PACKAGE_NAME, AdaFlowConfig
 from .data.recording import Recording
+from .files.sources import source_name
 from .flow import Field, Sample
 from .flow.solver import solve
 from .flow.steps import ForkRule, noise_memory
@@ -94,6 +95,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cls, pretrained_name_or_path: str | Path, *, strict: bool = True, **kwargs: Any
     ) -> Self:
         """Load a checkpoint whole: unlike in LeRobot's default, a missing weight is an error."""
+        pretrained_name_or_path = source_name(pretrained_name_or_path)
         config, meta = kwargs.get("config"), kwargs.get("dataset_meta")
         data = None if meta is None else TrainingData.find(meta)
         if config is not None and (data is not None or is_built_by_hand(config)):

@@ -4,8 +4,11 @@ import ast
 import importlib.util
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import version
 
 from builders import REPO
+from packaging.requirements import Requirement
 
 PACKAGE = REPO / "lerobot_adaflow"
 # Each may import those before it.
@@ -45,6 +48,13 @@ def test_imports_point_one_way():
                 if target[0] == PACKAGE.name and LAYERS.index(target[1]) > LAYERS.index(parts[1]):
                     backwards.append((".".join(parts), module))
     assert backwards == []
+
+
+def test_the_pins_admit_no_version_that_is_known_to_fail_or_was_never_run():
+    listed = tomllib.loads((REPO / "pyproject.toml").read_text())["project"]["dependencies"]
+    pins = {pin.name: pin.specifier for pin in map(Requirement, listed)}
+    for name, refused in {"lerobot": "0.7.2", "torch": "2.10.0", "timm": "1.0.15"}.items():
+        assert version(name) in pins[name] and refused not in pins[name]
 
 
 def test_nothing_lies_loose_at_the_top():

@@ -7,6 +7,7 @@ from lerobot.processor import NormalizerProcessorStep, PolicyProcessorPipeline, 
 from lerobot.processor.factory import load_pretrained_policy_processors
 
 from ..configuration_adaflow import AdaFlowConfig
+from ..files.sources import source_name
 from .angles import UnwrapAngles, WrapAngles
 from .bounds import BoundActions, action_limits
 from .normalizer import WatchfulNormalizer
@@ -21,7 +22,7 @@ def load_processors(
 ) -> tuple[PolicyProcessorPipeline, PolicyProcessorPipeline]:
     """A checkpoint's processors, with the statistics that it was saved with."""
     return load_pretrained_policy_processors(
-        path,
+        source_name(path),
         preprocessor_overrides=_applicable(preprocessor_overrides),
         postprocessor_overrides=_applicable(postprocessor_overrides),
         trust_remote_code=config.trust_remote_code,

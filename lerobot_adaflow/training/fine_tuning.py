@@ -25,6 +25,7 @@ from ..checks.features import check_same_inputs, check_same_joints
 from ..checks.robot import joint_label
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
+from ..files.sources import source_name
 from ..legacy.formats import translate
 from ..networks import FlowModel
 from ..networks.encoder import TASK_DIM
@@ -52,7 +53,7 @@ def stored_config(checkpoint: str | Path, revision: str | None) -> AdaFlowConfig
     """None for weights that were saved alone."""
     file = Path(checkpoint, CONFIG_NAME)
     if not file.parent.is_dir():
-        file = Path(hf_hub_download(Path(checkpoint).as_posix(), CONFIG_NAME, revision=revision))
+        file = Path(hf_hub_download(source_name(checkpoint), CONFIG_NAME, revision=revision))
     if not file.is_file():
         return None
     stored = json.loads(file.read_text(encoding="utf-8"))

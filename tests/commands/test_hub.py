@@ -26,6 +26,11 @@ from lerobot.scripts.lerobot_eval import main
 main()
 from lerobot_adaflow import AdaFlowPolicy
 AdaFlowPolicy.from_pretrained("user/repo").save_pretrained("pulled")
+
+from pathlib import PureWindowsPath
+from lerobot.policies import make_pre_post_processors
+as_on_windows = PureWindowsPath("user/repo")
+make_pre_post_processors(AdaFlowPolicy.from_pretrained(as_on_windows).config, as_on_windows)
 """
 
 

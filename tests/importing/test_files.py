@@ -1,5 +1,6 @@
 """Files that hold their observations, and broken ones. None of this needs the simulator."""
 
+import io
 import json
 import tracemalloc
 
@@ -88,6 +89,12 @@ def test_a_libero_file_looks_as_lerobots_simulator_does(tmp_path, capsys):
     path = write_file(tmp_path / "b.hdf5", [episode], header, problem_info=problem, bddl_file_name=bddl)
     assert imported(path, tmp_path / "named")[0]["task"] == "open the top drawer"
     assert "--env.type=libero --env.task=libero_90" in capsys.readouterr().out
+
+
+def test_the_summary_is_utf_8_whatever_the_machines_own_encoding(tmp_path, monkeypatch):
+    monkeypatch.setattr(io, "text_encoding", lambda encoding, *_: encoding or "cp1252")
+    imported(write_file(tmp_path / "演示.hdf5", [made_up_episode(0)]), tmp_path / "out")
+    assert "演示" in (tmp_path / "out" / "README.md").read_text("utf-8")
 
 
 def test_a_real_robots_file_keeps_its_own_columns(tmp_path):
