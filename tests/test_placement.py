@@ -14,7 +14,7 @@ from torch.utils.data import default_collate
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 
 root, camera = sys.argv[1], "observation.image"
-config = AdaFlowConfig(device="cpu", max_image_size=48, rtc_training_max_delay=2)
+config = AdaFlowConfig(device="cpu", max_image_size=48, rtc_training_max_delay=2, correction_size=0.1)
 dataset = LeRobotDataset("local/test", root)
 policy = AdaFlowPolicy(config, dataset_meta=dataset.meta)
 before, after = make_pre_post_processors(config, dataset_stats=dataset.meta.stats)

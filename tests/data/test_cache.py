@@ -99,7 +99,10 @@ def test_video_is_decoded_an_episode_at_a_time(camera_dataset, tmp_path, monkeyp
 
     monkeypatch.setattr(dataset_reader, "decode_video_frames", counted)
     cache(camera_dataset, tmp_path / "cache")
-    assert [length for length in lengths if length > 1] == [20, 21, 22] and len(lengths) <= 7
+    assert [length for length in lengths if length > 1] == [20, 21, 22]
+    assert (
+        lengths.count(1) <= 3 + 2 * 3
+    )  # a few for its checks, and two of each episode for the camera's looks
 
 
 def test_workers_map_the_files_for_themselves(camera_dataset, tmp_path):
