@@ -5,10 +5,14 @@ BIN := .venv/bin
 # Without cached bytecode, every LeRobot command spends half a minute compiling its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test mypy pytest install
+.PHONY: demo quick test mypy pytest install
 
 demo: install
 	$(BIN)/lerobot-adaflow demo
+
+quick: install
+	$(BIN)/ruff check .
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m "not slow"
 
 test: install
 	$(BIN)/ruff check .

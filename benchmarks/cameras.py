@@ -39,11 +39,6 @@ _COLLECT = [
 ]
 _MINUTES = {"default": 30, "default_short": 10}  # of the runs that `lerobot-adaflow train` makes
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
-_RESNET = [
-    "--policy.type=adaflow",
-    "--policy.pretrained_backbone_weights=null",
-    "--accelerator.mixed_precision=bf16",
-]
 _EXACT_JOINTS = [  # what 200 episodes or more get
     "--policy.state_shift=0.016",
     "--policy.observation_noise=0.002",
@@ -53,17 +48,11 @@ _EXACT_JOINTS = [  # what 200 episodes or more get
 _RUNS = {
     "laptop": ([_LAPTOP, "--seed=1000"], 6000),
     "laptop_2": ([_LAPTOP, "--seed=2000"], 6000),
-    "resnet": ([*_RESNET, "--seed=1000"], 7000),
     "act": ([f"--config_path={_CONFIGS}/baselines/act_camera.yaml"], 0),
     "diffusion": ([f"--config_path={_CONFIGS}/baselines/diffusion_camera.yaml"], 0),
     "exact_joints": ([_LAPTOP, "--seed=1000", *_EXACT_JOINTS], 6000),
     "no_whitening": ([_LAPTOP, "--seed=1000"], 6000),
     "no_jitter": ([_LAPTOP, "--seed=1000"], 6000),
-    "small_batches": ([_LAPTOP, "--seed=1000", "--batch_size=8"], 24000),
-    "small_batches_unscaled": (
-        [_LAPTOP, "--seed=1000", "--batch_size=8", "--policy.optimizer_lr=2e-3"],
-        24000,
-    ),
 }
 
 
@@ -91,7 +80,6 @@ _WARMER_LIGHT = (1.1, 1.0, 0.9)
 _ROWS = {name: Row(name) for name in (*_MINUTES, *_RUNS)} | {
     "default": Row("default", 300),
     "laptop": Row("laptop", 300),
-    "resnet": Row("resnet", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
     "no_jitter_cast": Row("no_jitter", gains=_WARMER_LIGHT),
     "low_threshold": Row("laptop", overrides=("--fork_threshold=0.2",)),
@@ -112,9 +100,15 @@ class SparinglyDrawn(AlohaCameraEnv):
         return {"agent_pos": raw_obs["agent_pos"], "pixels": {"top": self._picture}}
 
 
+def demonstrations(folder: Path) -> Path:
+    if not folder.exists():
+        commands.command("collect", *_COLLECT, f"--output_dir={folder}")
+    return folder
+
+
 def measure(run: Path, row: Row, first_seed: int) -> dict[str, Any]:
     policy = load_config(str(run / runs.CHECKPOINT), row.overrides)
-    frames = policy.n_obs_steps if getattr(policy, "use_image_history", True) else 1
+    frames = policy.n_obs_steps if getattr(policy, "sees_earlier_pictures", True) else 1
     make = partial(SparinglyDrawn, policy.n_action_steps, frames, row.gains)
     config = SimulatorConfig(fps=50, make=lambda: TimeLimit(make(), 400))
     suites = make_env(config, 10)
@@ -145,8 +139,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/cameras"))
     args = parser.parse_args(argv)
     folder = args.output_dir
-    if not (folder / "dataset").exists():
-        commands.command("collect", *_COLLECT, f"--output_dir={folder / 'dataset'}")
+    demonstrations(folder / "dataset")
 
     for name in args.rows:
         run = _ROWS[name].run

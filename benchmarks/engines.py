@@ -54,21 +54,19 @@ _CANDIDATES: dict[str, Callable[[nn.Module, Inputs], Callable[..., Any]]] = {
 @torch.no_grad()
 def main() -> None:
     config = AdaFlowConfig(
-        input_features={"observation.image": PolicyFeature(FeatureType.VISUAL, (3, 182, 243))},
+        input_features={"observation.image": PolicyFeature(FeatureType.VISUAL, (3, 120, 160))},
         output_features={"action": PolicyFeature(FeatureType.ACTION, (2,))},
         device="cpu",
         backbone="unet",
-        pretrained_backbone_weights=None,
-        use_keypoint_encoder=True,
     )
     model = AdaFlowPolicy(config).eval().model
-    frames = torch.randn(2, 3, 182, 243).contiguous(memory_format=torch.channels_last)
+    frames = torch.randn(2, 3, 120, 160).contiguous(memory_format=torch.channels_last)
     flow = (torch.randn(2, *model.chunk_shape), torch.zeros(2), torch.randn(2, model.encoder.output_dim))
     for network, module, example in zip(
-        ("ResNet", "U-Net"), model.large_networks(), ((frames,), flow), strict=True
+        ("trunk", "U-Net"), model.large_networks(), ((frames,), flow), strict=True
     ):
         for name, build in _CANDIDATES.items():
-            if network == "ResNet" and "int8" in name:  # the engine rounds only the U-Net
+            if network == "trunk" and "int8" in name:  # the engine rounds only the U-Net
                 continue
             try:
                 call = partial(build(module, example), *(x[:1] for x in example))

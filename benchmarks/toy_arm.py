@@ -14,6 +14,7 @@ import torch
 from lerobot.datasets import LeRobotDataset
 from lerobot.utils.constants import ACTION, OBS_ENV_STATE, OBS_STATE
 
+from lerobot_adaflow.data.roles import INTERVENTION
 from lerobot_adaflow.envs.so101.config import FPS, MOTORS
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 from lerobot_adaflow.reports.tables import format_table
@@ -97,9 +98,32 @@ def demonstrate(seed: int, script: Callable[[Arm], Legs] = pick) -> Episode:
     return {key: np.array([frame[key] for frame in frames]) for key in frames[0]}
 
 
+def with_take_overs(count: int) -> list[Episode]:
+    """Demonstrations, and as many runs in which a policy closes on air before a person takes over."""
+
+    def missing(arm: Arm) -> Legs:
+        aside = np.array([12, 0, 0, 0, 0, 0])
+        wait, *take = pick(arm)[:4]
+        return [wait, *((pose + aside, ticks) for pose, ticks in take)]
+
+    episodes = [demonstrate(seed) for seed in range(count)]
+    takes_over = [0] * count
+    for seed in range(count, 2 * count):
+        takes_over.append(len(demonstrate(seed, missing)[ACTION]))
+        episodes.append(demonstrate(seed, lambda arm: [*missing(arm), *pick(arm)[1:]]))
+    return [
+        own | {INTERVENTION: np.arange(len(own[ACTION]))[:, None] >= first}
+        for own, first in zip(episodes, takes_over, strict=True)
+    ]
+
+
 def write(root: Path, episodes: list[Episode]) -> Path:
     features = {
-        key: {"dtype": "float32", "shape": value.shape[1:], "names": None if key == OBS_ENV_STATE else NAMES}
+        key: {
+            "dtype": "float32",
+            "shape": value.shape[1:],
+            "names": NAMES if key in (OBS_STATE, ACTION) else None,
+        }
         for key, value in episodes[0].items()
     }
     dataset = LeRobotDataset.create("local/test", FPS, features, root)
@@ -145,6 +169,16 @@ def count(loaded: LoadedPolicy, goal: str, delay: int | None, width: float = WID
         any(getattr(arm, goal) for _ in zip(range(12 * FPS), drive(loaded, arm, delay), strict=False))
         for arm in (Arm(100_000 + number, width) for number in range(arms))
     )
+
+
+def first_closes_on_air(loaded: LoadedPolicy, arm: Arm) -> bool:
+    """Or never closes at all."""
+    has_opened = False
+    for _ in zip(range(12 * FPS), drive(loaded, arm), strict=False):
+        has_opened |= arm.joints[5] > 2 * WIDTH
+        if has_opened and arm.joints[5] <= WIDTH:
+            return arm.joints[5] < WIDTH
+    return True
 
 
 def main() -> None:

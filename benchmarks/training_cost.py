@@ -15,9 +15,9 @@ from pathlib import Path
 import psutil
 from lerobot.datasets import LeRobotDataset
 from lerobot.datasets.dataset_tools import merge_datasets
+from lerobot_adaflow.runs.stock import updates_a_second
 
 from lerobot_adaflow.reports.tables import format_table
-from lerobot_adaflow.runs.stock import updates_a_second
 
 from .commands import started
 

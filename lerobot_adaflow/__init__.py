@@ -22,8 +22,6 @@ _MODULES = {"AdaFlowPolicy": ".modeling_adaflow", "make_adaflow_pre_post_process
 
 
 def __getattr__(name: str) -> Any:
-    if name == "flow":
-        return importlib.import_module(".flow", __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(_MODULES[name], __name__), name)

@@ -1,24 +1,25 @@
-"""The `adaflow` policy type and its settings. docs/configuration.md describes every field."""
+"""The `adaflow` policy type and its settings."""
 
 # ruff: noqa: RUF009  (each config gets its own copy of an open field's default)
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import draccus
+from draccus.parsers.encoding import encode_choice
 from lerobot.configs import FeatureType, NormalizationMode, PolicyFeature, PreTrainedConfig
 from lerobot.utils.constants import ACTION, OBS_STATE
 
 from .checks import features as feature_checks
 from .checks.rotations import check_rotations, form_columns, source_columns, widened
-from .legacy.formats import CHECKPOINT_FORMAT_VERSION, RetiredFields, translate
-from .settings import caller, lazy_types
-from .settings.cameras import TORCHVISION_WEIGHTS, needs_image_history
-from .settings.diffusion_flags import DiffusionFlags, adopt_diffusion_flags
+from .host import caller, lazy_types
+from .legacy.formats import CHECKPOINT_FORMAT_VERSION, RETIRED, RetiredFields, migrate
+from .settings.diffusion import UNSTORED, DiffusionFields, adopt_diffusion_fields
 from .settings.given import adopt, adopt_defaults, asked_of, open_field
 from .settings.limits import check_limits
-from .settings.rules import DEFAULT_LR, LONGEST_DERIVED_CHUNK, for_run, without_data
+from .settings.rules import LONGEST_CHUNK, encoder_kind, without_data
 
 if TYPE_CHECKING:
     from lerobot.optim import AdamWConfig, DiffuserSchedulerConfig
@@ -36,134 +37,108 @@ class Units(NamedTuple):
 
 
 @PreTrainedConfig.register_subclass("adaflow")
-@dataclass
-class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
+@dataclass(kw_only=True)
+class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     """A rectified-flow policy that sizes its solver steps from its own predicted variance.
 
-    An `open_field` keeps its default until a dataset is met, and is then derived unless the user set it.
+    settings/rules.py may give an `open_field` another value, for the dataset. A value that you set wins.
     """
 
-    tags: list[str] | None = None
-
-    # Inputs and outputs.
+    # Acting.
     n_obs_steps: int = 2
     chunk_size: int = open_field(16)
     n_action_steps: int = open_field(4)
-    action_lookahead: int = open_field(0)
+    action_lookahead: int = 0
     temporal_ensemble_coeff: float | None = None
+    action_margin: float | None = open_field(0.1)
+    max_retries: int = 3
+    rtc_config: lazy_types.RTCConfig | None = None
+    inference_precision: str = "fp32"
+    use_onnx_runtime: bool | None = None
+
+    # Solver.
+    solver: str = "fork"
+    fork_threshold: float = open_field(0.2)
+    eta: float | None = None
+    num_inference_steps: int | None = _DEFAULT_STEPS
+
+    # Inputs and outputs.
+    exclude_inputs: list[str] = field(default_factory=list)
+    tasks: list[str] | None = open_field(None)
+    rotations: dict[str, list[list[int]]] | None = open_field(None)
+    use_relative_actions: bool = True
+    relative_exclude_joints: list[str] = field(default_factory=list)
+    whiten_observations: bool = open_field(True)
     normalization_mapping: dict[str, NormalizationMode] = open_field(
         {
-            "VISUAL": NormalizationMode.MEAN_STD,
+            "VISUAL": NormalizationMode.IDENTITY,  # an encoder does that after its resize
             "STATE": NormalizationMode.MIN_MAX,
             "ENV": NormalizationMode.MIN_MAX,
             "ACTION": NormalizationMode.MIN_MAX,
         }
     )
-    use_relative_actions: bool | None = open_field(None)
-    relative_exclude_joints: list[str] = field(default_factory=list)
-    whiten_observations: bool = open_field(True)
-    tasks: list[str] | None = open_field(None)
-    action_names: list[str] | None = None
 
-    # Solver.
-    solver: str = open_field("fork")
-    eta: float | None = None
-    target_nfe: float = open_field(1.2)
-    num_inference_steps: int | None = _DEFAULT_STEPS
-
-    # Deployment.
-    inference_precision: str = "fp32"
-    rtc_config: lazy_types.RTCConfig | None = None
-    rtc_training_max_delay: int = 0
-
-    # Velocity network.
+    # Networks.
     backbone: str = "mlp"
     mlp_dim: int = open_field(192)
-    mlp_blocks: int = open_field(3)
-    dropout: float = open_field(0.1)
-    down_dims: tuple[int, ...] = open_field((512, 1024, 2048))
-    kernel_size: int = open_field(5)
-    n_groups: int = open_field(8)
-    diffusion_step_embed_dim: int = open_field(128)
-    use_film_scale_modulation: bool = open_field(True)
-
-    # Cameras.
-    vision_backbone: str = open_field("resnet18")
-    pretrained_backbone_weights: str | None = TORCHVISION_WEIGHTS
-    use_image_history: bool = open_field(True)
-    use_group_norm: bool = False
+    mlp_blocks: int = 3
+    vision_backbone: str = "slim"
+    max_image_size: int | None = open_field(160)
     resize_shape: tuple[int, int] | None = open_field(None)
-    max_image_size: int | None = open_field(256)
     crop_ratio: float = open_field(1.0)
     crop_shape: tuple[int, int] | None = None
-    crop_is_random: bool = True
-    spatial_softmax_num_keypoints: int = open_field(32)
+    spatial_softmax_num_keypoints: int = open_field(16)
 
-    # Training.
+    # The loss.
     training_stage: str = "joint"
     diffusion_path: str | None = None
+    skip_pauses: bool = True
     huber_delta: float | None = open_field(0.05)
     last_step_weight: float = 0.2
-    observation_noise: float = open_field(0.002)
-    state_shift: float = open_field(0.016)
-    scene_shift: float = open_field(0.0)
     one_step_share: float = 0.5
     noise_draws: int = open_field(1)
     drop_n_last_frames: int = 0
-    optimizer_lr: float | None = open_field(None)
-    optimizer_lr_backbone: float = open_field(1e-4)
+    rtc_training_max_delay: int = 0
+
+    # Against learning the demonstrations by heart.
+    dropout: float = 0.1
+    history_dropout: float = open_field(0.2)
+    observation_noise: float = open_field(0.002)
+    state_shift: float = open_field(0.016)
+    scene_shift: float = open_field(0.0)
+    correction_size: float = open_field(0.0)
+    neighbour_mixing: float = open_field(0.0)
+
+    # The optimiser.
+    optimizer_lr: float | None = open_field(2e-3)
     optimizer_betas: tuple[float, float] = open_field((0.9, 0.99))
     optimizer_weight_decay: float = open_field(0.05)
     scheduler_name: str = "cosine"
     scheduler_warmup_steps: int = 200
 
+    # Records, which training writes.
     format_version: int = open_field(CHECKPOINT_FORMAT_VERSION)
-
-    _: KW_ONLY
-    fork_threshold: float = open_field(0.2)
-    skip_pauses: bool = open_field(True)
-    exclude_inputs: list[str] = field(default_factory=list)
-    use_keypoint_encoder: bool = open_field(False)
-    use_onnx_runtime: bool | None = None
-    action_margin: float | None = open_field(None)
-    rotations: dict[str, list[list[int]]] | None = open_field(None)
-    history_dropout: float = open_field(0.0)
-    foresight_weight: float = open_field(0.0)
-    vision_architecture: str | None = open_field(None)
-    huber_power: float = open_field(1.0)
-    use_fitted_anchor: bool = open_field(False)
-    min_image_size: int | None = open_field(None)
-    neighbour_mixing: float = open_field(0.0)
-    mlp_members: int = open_field(1)
-    correction_size: float = open_field(0.0)
-    max_retries: int = 3
-
-    # As in LeRobot's diffusion policy.
-    use_separate_rgb_encoder_per_camera: bool = True
-    gradient_checkpointing: bool = False
-    compile_model: bool = False
-    compile_mode: str = "reduce-overhead"
-    do_mask_loss_for_padding: bool = True
-    optimizer_eps: float = 1e-8
-
-    # What it was trained on.
     fps: float | None = open_field(None)
-    depth_unit: str | None = open_field(None)
+    action_names: list[str] | None = None
     input_names: dict[str, list[str]] = field(default_factory=dict)
+    depth_unit: str | None = open_field(None)
     depth_cameras: list[str] = field(default_factory=list)
     left_out_tasks: list[str] = field(default_factory=list)
-
-    # Each field that the user left open, with the value that it got.
+    trained_episodes: str | None = None  # a short digest of each
+    vision_architecture: str | None = None
+    tags: list[str] | None = None
+    # Each field that the user left open, with its value. It comes last, or the others would clear it.
     derived: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         left = adopt_defaults(self)
-        adopt_diffusion_flags(self, is_stored="format_version" not in left)
+        adopt_diffusion_fields(self, left)
         self.num_inference_steps = self.max_steps
+        left |= {"optimizer_lr"} if self.optimizer_lr is None else set()
         roomy = without_data(asked_of(self))
-        adopt(self, {name: roomy.values[name] for name in sorted(left & roomy.open)})
-        translate(self)
+        adopt(self, {name: roomy.values[name] for name in sorted(left & asked_of(self).open)})
+        migrate(self)
         if PACKAGE_NAME not in (self.tags or []):  # LeRobot writes the Hub's card, and only tags reach it
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
@@ -182,21 +157,25 @@ class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
         return self.action_names if key == ACTION else self.input_names.get(key)
 
     def validate_features(self) -> None:
-        """Check the features, and settle `use_relative_actions` if it was left open."""
         feature_checks.check_policy_features(self)
         vectors = {key: f for key, f in self.input_features.items() if key not in self.image_features}
         check_rotations(self.rotations, vectors | self.output_features)
         if self.scene_shift and self.image_features:
             raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
-        state, action = self.vector_features.get(OBS_STATE), self.network_action
-        state_matches = state is not None and tuple(state.shape) == tuple(action.shape)
-        if self.use_relative_actions is None:
-            adopt(self, {"use_relative_actions": state_matches})
-        if self.use_relative_actions and not state_matches:
-            raise ValueError(
-                f"use_relative_actions needs an observation.state shaped like the action, {action.shape}; "
-                f"got {state.shape if state else 'none'}. Set --policy.use_relative_actions=false."
-            )
+
+    @property
+    def plans_offsets(self) -> bool:
+        """Each action is planned from the same joint of the state. Other joints take a fitted anchor."""
+        state, names = self.vector_features.get(OBS_STATE), self.joint_names(OBS_STATE)
+        has_shape = state is not None and tuple(state.shape) == tuple(self.network_action.shape)
+        has_names = not (names and self.action_names) or names == self.action_names
+        return self.use_relative_actions and has_shape and has_names
+
+    @property
+    def sees_earlier_pictures(self) -> bool:
+        """Only LeRobot's encoder does, and whichever an old checkpoint asked for."""
+        is_resnet = encoder_kind(self.vision_backbone) == "resnet"
+        return is_resnet if self.use_image_history is None else self.use_image_history
 
     @property
     def relative_joints(self) -> list[bool]:
@@ -240,18 +219,14 @@ class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
     def get_optimizer_preset(self) -> AdamWConfig:
         from lerobot.optim import AdamWConfig
 
-        asked = asked_of(self, caller.policy_flags(self))
         if (cfg := caller.training(self)) is not None:
             from .checks.files import check_training_files
 
             check_training_files(cfg.dataset)  # LeRobot makes no other call before it opens the dataset
-        is_new_run = cfg is not None and self.pretrained_path is None
-        own = for_run(caller.run(self), asked) if is_new_run else self
         return AdamWConfig(
-            lr=DEFAULT_LR[self.backbone] if own.optimizer_lr is None else own.optimizer_lr,
-            eps=self.optimizer_eps,
-            betas=own.optimizer_betas,
-            weight_decay=own.optimizer_weight_decay,
+            lr=self.optimizer_lr,
+            betas=self.optimizer_betas,
+            weight_decay=self.optimizer_weight_decay,
             # LeRobot clips all gradients by one norm, which would let the variance loss slow the velocity.
             grad_clip_norm=0.0,
             fused=True if self.device in ("cpu", "cuda") else None,
@@ -268,17 +243,14 @@ class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
 
     @property
     def image_observation_delta_indices(self) -> list[int] | None:
-        if not self._awaits_dataset:
-            return None if self.use_image_history else [0]
-        asked = asked_of(self, caller.policy_flags(self))
-        may_inherit = self.pretrained_path is not None and not asked.is_given("use_image_history")
-        return None if may_inherit or needs_image_history(asked) else [0]
+        may_inherit = self._awaits_dataset and self.pretrained_path is not None
+        return None if may_inherit or self.sees_earlier_pictures else [0]
 
     @property
     def action_delta_indices(self) -> list[int]:
         # LeRobot asks before it tells the frame rate, so ask for enough. The policy trims.
         may_grow = self._awaits_dataset and not asked_of(self).is_given("chunk_size")
-        return list(range(max(self.chunk_size, LONGEST_DERIVED_CHUNK if may_grow else 0)))
+        return list(range(max(self.chunk_size, LONGEST_CHUNK if may_grow else 0)))
 
     @property
     def _awaits_dataset(self) -> bool:
@@ -289,3 +261,12 @@ class AdaFlowConfig(RetiredFields, DiffusionFlags, PreTrainedConfig):
     @property
     def reward_delta_indices(self) -> None:
         return None
+
+
+@draccus.encode.register(AdaFlowConfig)
+def _encode(config: AdaFlowConfig, declared_type: type | None = None) -> dict[str, Any]:
+    """A stored config lists only the fields that have a bearing on it."""
+    values = encode_choice(config, PreTrainedConfig)
+    unused = [name for name in (*RETIRED, *UNSTORED) if values[name] is None]
+    unused += ["action_feature_names", *["type"] * (declared_type is not PreTrainedConfig)]
+    return {name: value for name, value in values.items() if name not in unused}

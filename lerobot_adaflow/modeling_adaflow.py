@@ -22,7 +22,8 @@ from .files.sources import source_name
 from .flow import Field, Sample
 from .flow.solver import solve
 from .flow.steps import ForkRule, noise_memory
-from .legacy.formats import is_built_by_hand
+from .host import caller
+from .legacy.formats import require_no_retired
 from .legacy.networks import model_class
 from .processing.normalizer import READING
 from .runtime.chunking import Prefix, chunk_spec, continue_prefix, read_prefix
@@ -30,7 +31,6 @@ from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
 from .runtime.supervision import Supervision
 from .runtime.warm_up import warm_up
-from .settings import caller
 from .settings.given import adopt
 from .training import fine_tuning
 from .training.batch_norm import AveragedStatistics
@@ -66,6 +66,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         **kwargs: Any,
     ) -> None:
         super().__init__(config)
+        require_no_retired(config)
         is_new = not _from_checkpoint and config.pretrained_path is None
         if config.inference_precision != "fp32" and (is_new or dataset_meta is not None):
             raise ValueError("inference_precision is for running a checkpoint. Train with fp32.")
@@ -98,7 +99,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         pretrained_name_or_path = source_name(pretrained_name_or_path)
         config, meta = kwargs.get("config"), kwargs.get("dataset_meta")
         data = None if meta is None else TrainingData.find(meta)
-        if config is not None and (data is not None or is_built_by_hand(config)):
+        if config is not None:
             stored = fine_tuning.stored_config(pretrained_name_or_path, kwargs.get("revision"))
             if stored is not None:
                 fine_tuning.inherit(config, stored)
@@ -213,6 +214,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
     def update(self) -> None:
         """`lerobot-train` calls this after each optimiser step."""
         self._averaged.note_update()
+        caller.note_update()
 
     def train(self, mode: bool = True) -> Self:
         if mode:
@@ -258,10 +260,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         frame, ticks_to_plan = observation_history(batch, self.config, n_steps=1), len(self._action_queue)
         history = self._history.then(frame, ticks_to_plan)
         if self._action_queue:
-            # LeRobot's encoder has every frame normalised anyway, so checking it adds little.
-            read_if_finite(
-                history.in_use(frame, ticks_to_plan) if self.config.use_keypoint_encoder else frame
-            )
+            read_if_finite(history.in_use(frame, ticks_to_plan))
             self._history = history
         else:
             inputs, keypoints = history.gather()

@@ -36,9 +36,9 @@ def make_config(inputs=(STATE, ENV), **settings):
         "chunk_size": 8,
         "mlp_dim": 32,
         "mlp_blocks": 1,
-        "vision_backbone": "compact",
-        "pretrained_backbone_weights": None,
     }
+    if settings.get("vision_backbone") == "resnet18":
+        defaults["pretrained_backbone_weights"] = None
     if settings.get("backbone") == "unet":
         defaults |= {"down_dims": (8, 16), "diffusion_step_embed_dim": 8}
     return AdaFlowConfig(**(defaults | settings))
@@ -47,7 +47,7 @@ def make_config(inputs=(STATE, ENV), **settings):
 def make_batch(config, size=6):
     batch = {key: torch.randn(size, config.n_obs_steps, *f.shape) for key, f in config.input_features.items()}
     batch["action"] = 0.3 * torch.randn(size, config.chunk_size, *config.action_feature.shape)
-    if config.use_relative_actions:
+    if config.plans_offsets:
         batch["action"] += batch[STATE][:, -1:]
     batch["action_is_pad"] = torch.zeros(size, config.chunk_size, dtype=torch.bool)
     return batch

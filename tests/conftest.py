@@ -35,7 +35,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Fetch the camera encoder's pretrained weights once, so that the tests themselves run offline."""
+    """Fetch a timm model's weights once, so that the tests themselves run offline."""
     ((repo, revision),) = REVISIONS.items()
     is_there = isinstance(try_to_load_from_cache(repo, "model.safetensors", revision=revision), str)
     if hasattr(config, "workerinput") or is_there:
@@ -162,7 +162,7 @@ def fetch_dataset(build_once):
 
 @pytest.fixture(scope="session")
 def seeing_run(fetch_dataset, build_once):
-    """The output folder of `lerobot-adaflow train`, with the real pretrained weights and no policy flag."""
+    """The output folder of `lerobot-adaflow train`, with no policy flag."""
 
     def train(output):
         dataset = ["--dataset.repo_id=local/test", f"--dataset.root={fetch_dataset}"]

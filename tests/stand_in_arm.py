@@ -1,11 +1,13 @@
 """An SO-101's servos and a webcam, below LeRobot's own robot and camera classes."""
 
+import itertools
 import time
 from unittest import mock
 
 import cv2
 import numpy as np
 from lerobot.robots.so_follower import so_follower
+from lerobot.teleoperators.so_leader import so_leader
 
 
 class Webcam:
@@ -31,7 +33,7 @@ class Webcam:
 
 
 def plug_in(on_command):
-    """For the rest of this process. The servos reach each goal at once."""
+    """For the rest of this process. The servos reach each goal at once, and the leader arm keeps moving."""
 
     def make_bus(motors, **_):
         positions = dict.fromkeys(motors, 0.0)
@@ -41,4 +43,10 @@ def plug_in(on_command):
         bus.sync_write = lambda _, goals: (positions.update(goals), on_command(goals))
         return bus
 
-    so_follower.SerialMotorsBus, cv2.VideoCapture = make_bus, Webcam
+    def make_leaders_bus(motors, **_):
+        bus, ticks = make_bus(motors), itertools.count()
+        bus.sync_read = lambda *_, **__: dict.fromkeys(motors, 0.5 * next(ticks))
+        return bus
+
+    so_follower.SerialMotorsBus, so_leader.SerialMotorsBus = make_bus, make_leaders_bus
+    cv2.VideoCapture = Webcam

@@ -15,7 +15,7 @@ def plan(policy, previous, current):
 @pytest.mark.parametrize("lookahead", [0, 2])
 def test_a_chunk_runs_as_planned_while_the_state_moves(lookahead):
     policy = trained_policy((STATE, IMAGE), n_action_steps=3, action_lookahead=lookahead)
-    assert policy.config.use_relative_actions
+    assert policy.config.plans_offsets
     frames = [make_frame(policy.config) for _ in range(6)]
     plans = [plan(policy, frames[0], frames[0]), plan(policy, frames[2], frames[3])]
 
@@ -73,8 +73,8 @@ def test_reset_forgets_the_episode():
     assert policy.select_action(make_frame(policy.config, size=2)).shape == (2, 2)
 
 
-def test_without_image_history_only_the_latest_frame_is_seen():
-    policy = trained_policy((STATE, IMAGE), use_image_history=False, crop_shape=(32, 36))
+def test_only_the_latest_picture_is_seen():
+    policy = trained_policy((STATE, IMAGE), crop_shape=(32, 36))
     batch, noise = make_batch(policy.config), torch.randn(6, 8, 2)
     expected = policy.predict_action_chunk(batch, noise)
     for latest in (batch[IMAGE][:, -1], batch[IMAGE][:, -1:]):  # as video and still-image datasets give it

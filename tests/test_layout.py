@@ -15,6 +15,7 @@ PACKAGE = REPO / "lerobot_adaflow"
 LAYERS = [
     *(
         "files",
+        "host",
         "flow",
         "settings",
         "networks",

@@ -20,7 +20,8 @@ RELEASED = REPO / "tests" / "released"
 RELEASES = ["5f68a52", "f52ec79", "01ba320"]
 # A prefix names a checkpoint's folder, and what it gave.
 CHECKPOINTS = pytest.mark.parametrize(
-    ("release", "prefix"), [*((r, "") for r in RELEASES), ("f52ec79", "camera_"), ("01ba320", "camera_")]
+    ("release", "prefix"),
+    [*((r, "") for r in RELEASES), ("f52ec79", "camera_"), ("01ba320", "camera_"), ("01ba320", "ensemble_")],
 )
 
 
@@ -51,14 +52,14 @@ def test_a_checkpoint_acts_as_it_did_and_again_after_saving(release, prefix, tmp
 @CHECKPOINTS
 def test_a_checkpoint_loads_into_a_config_built_by_hand(release, prefix):
     loaded = load(folder := RELEASED / release / f"{prefix}checkpoint")
-    names = ["input_features", "output_features", "device", *["target_nfe"] * (release == "5f68a52")]
+    names = ["input_features", "output_features", "device"]
     config = AdaFlowConfig(**{name: getattr(loaded.policy.config, name) for name in names})
     assert_acts_as_then(loaded, AdaFlowPolicy.from_pretrained(folder, config=config), release, prefix)
 
 
 @pytest.mark.parametrize(
     ("release", "prefix", "kept"),
-    [("5f68a52", "", [1, "adaptive", False]), ("f52ec79", "camera_", [2, "fork", True])],
+    [("5f68a52", "", [1, "adaptive"]), ("f52ec79", "camera_", [2, "fork"])],
 )
 def test_a_cache_reads_whole_and_its_checkpoint_fine_tunes_on_it(release, prefix, kept, tmp_path, said):
     cache = shutil.copytree(RELEASED / release / "cache", tmp_path / "cache")
@@ -68,7 +69,7 @@ def test_a_cache_reads_whole_and_its_checkpoint_fine_tunes_on_it(release, prefix
     checkpoint = RELEASED / release / f"{prefix}checkpoint"
     tuned = train_here(f"--policy.path={checkpoint}", *train_flags(cache, tmp_path / "run"))
     stored = json.loads((tuned / "config.json").read_text())
-    assert [stored[name] for name in ("format_version", "solver", "skip_pauses")] == kept
+    assert [stored[name] for name in ("format_version", "solver")] == kept
     assert (stored["action_margin"], stored["rotations"], stored["history_dropout"]) == (None, {}, 0)
     assert said.warnings == []
 

@@ -10,7 +10,6 @@ import json
 from pathlib import Path
 
 from lerobot.configs.train import TrainPipelineConfig
-from lerobot.utils.constants import OBS_ENV_STATE
 
 from lerobot_adaflow.data.writer import write_cache
 from lerobot_adaflow.files.atomic import new_directory
@@ -18,7 +17,7 @@ from lerobot_adaflow.files.atomic import new_directory
 from . import reflow, runs
 from .datasets import REPO_ID
 from .summary import write_summary
-from .tasks import MAZES, TASKS
+from .tasks import MAZES, TASKS, add_source_flags
 
 _TRAINING_SEEDS = (1000, 2000)
 # With LeRobot's own batch size and steps. Each is slow, so it runs only if --columns names it.
@@ -41,7 +40,6 @@ def settings(task: str) -> dict[str, tuple[str, list[str]]]:
         columns["act_long"] = ("act_long", [])
     if task == "avoiding":
         columns |= {f"euler_{n}": ("adaflow", runs.euler(n)) for n in (2, 10)}
-        columns["paper_rule"] = ("adaflow", ["--solver=adaptive"])
     return columns
 
 
@@ -64,9 +62,7 @@ def run_task(name: str, args: argparse.Namespace) -> None:
             task.write(source, dataset)
         write_cache(REPO_ID, dataset, cache)
 
-    bare = ["--policy.type=adaflow"]
-    if not task.has_scene:  # so that it sees the recording as it was made
-        bare.append(f'--policy.exclude_inputs=["{OBS_ENV_STATE}"]')
+    bare = ["--policy.type=adaflow", *task.flags]
     updates = args.updates or task.updates
     ours = {}
     for seed, sized, unsized in zip(_TRAINING_SEEDS, ("adaflow", "adaflow_2"), _UNSIZED, strict=True):
@@ -97,11 +93,7 @@ def run_task(name: str, args: argparse.Namespace) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--door", type=Path, help="DAPG's door-v0_demos.pickle")
-    parser.add_argument("--avoiding", type=Path, help="the folder of D3IL's Avoiding recordings")
-    parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
-    parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
-    parser.add_argument("--square", type=Path, help="RoboMimic's Square, imported with absolute targets")
+    add_source_flags(parser)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument(
         "--columns", nargs="+", choices=[*settings("avoiding") | settings("so101"), *_UNSIZED]

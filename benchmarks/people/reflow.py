@@ -86,7 +86,7 @@ def straighten(model: Any, cond: Tensor, noise: Tensor, chunks: Tensor, updates:
         x_t, target = interpolate(noise[rows], chunks[rows], t)
         chunk_error = (target - student(x_t, t, cond[rows])[0]) * per_row(1 - t, x_t)
         optimizer.zero_grad()
-        velocity_loss(chunk_error, None, config.huber_delta, config.huber_power).mean().backward()
+        velocity_loss(chunk_error, None, config.huber_delta).mean().backward()
         optimizer.step()
         schedule.step()
     return student.eval()

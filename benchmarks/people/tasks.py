@@ -1,5 +1,6 @@
 """The benchmark's rows."""
 
+import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from gymnasium.vector import VectorEnv
 from lerobot.envs import EnvConfig, close_envs, make_env, make_env_config
-from lerobot.utils.constants import OBS_STATE
+from lerobot.utils.constants import OBS_ENV_STATE, OBS_STATE
 
 from lerobot_adaflow import cli
 
@@ -31,6 +32,11 @@ class Task:
     most_envs: int = 120
     has_scene: bool = True  # else the dataset's environment state is a copy of the robot's, for the peers
 
+    @property
+    def flags(self) -> list[str]:
+        """So that AdaFlow sees the recording as it was made."""
+        return [] if self.has_scene else [f'--policy.exclude_inputs=["{OBS_ENV_STATE}"]']
+
     @contextmanager
     def simulators(self, config: EnvConfig, episodes: int) -> Iterator[list[VectorEnv]]:
         """The largest batch that shares out the episodes evenly."""
@@ -39,6 +45,14 @@ class Task:
             yield [env for tasks in suites.values() for env in tasks.values()]
         finally:
             close_envs(suites)
+
+
+def add_source_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--door", type=Path, help="DAPG's door-v0_demos.pickle")
+    parser.add_argument("--avoiding", type=Path, help="the folder of D3IL's Avoiding recordings")
+    parser.add_argument("--so101", type=Path, help="a LeRobot dataset of an arm's joints, at 30 Hz")
+    parser.add_argument("--pusht", type=Path, help="a local copy of lerobot/pusht_keypoints")
+    parser.add_argument("--square", type=Path, help="RoboMimic's Square, imported with absolute targets")
 
 
 def _collect(*flags: str) -> Callable[[Path | None, Path], None]:

@@ -18,10 +18,9 @@ from lerobot_adaflow.files.atomic import replace_text
 from lerobot_adaflow.reports.tables import format_table
 
 from ..commands import command, rate, train
-from .episodes import LIMIT_SECONDS, Episode, play
+from .episodes import LIMIT_SECONDS, ONE_TRY_SECONDS, Episode, play
 
 AS_RECORDED = "as_recorded"
-_ONE_TRY_SECONDS = 12
 # The task, the training seed, and the episodes in each room.
 RUNS = {
     "cube": ("cube", 1000, {AS_RECORDED: 200} | dict.fromkeys(CHANGES, 100) | {"snatched": 50}),
@@ -55,7 +54,7 @@ def summary(episodes: dict[int, Episode], one_try: dict[int, Episode]) -> dict[s
         "episodes": str(len(own)),
         **{
             f"within {limit} s": rate(sum(episode.seconds <= limit for episode in own), len(own))
-            for limit in (_ONE_TRY_SECONDS, LIMIT_SECONDS)
+            for limit in (ONE_TRY_SECONDS, LIMIT_SECONDS)
         },
         "with no retries": rate(len(unaided), len(own)),
         "needless retries": f"{len(one_try.keys() & unaided)} of {len(unaided)}",

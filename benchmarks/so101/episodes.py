@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -9,9 +10,9 @@ from lerobot.utils.constants import OBS_IMAGES, OBS_STATE
 
 from lerobot_adaflow.envs.so101.config import FPS
 from lerobot_adaflow.envs.so101.environment import ENCORE_TICKS, SO101Env
-from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy
+from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
 
-LIMIT_SECONDS = 30
+ONE_TRY_SECONDS, LIMIT_SECONDS = 12, 30
 
 
 class Episode(NamedTuple):
@@ -23,8 +24,9 @@ class Episode(NamedTuple):
 
 @torch.inference_mode()
 def play(
-    loaded: LoadedPolicy, env: SO101Env, seed: int, watch: Callable[[int], None] | None = None
+    loaded: LoadedPolicy, env: SO101Env, seed: int, watch: Callable[[int], bool | None] | None = None
 ) -> Episode:
+    """`watch` is told of each tick, and may end the episode."""
     policy, table = loaded.policy, env.table
     for part in (policy, loaded.preprocessor, loaded.postprocessor):
         part.reset()
@@ -45,6 +47,18 @@ def play(
         nfe += policy.last_sample.nfe.tolist() if plans else []
         tick += 1
         success = min(success, tick) if table.has_succeeded else success
-        if watch:
-            watch(tick)
+        if watch and watch(tick):
+            break
     return Episode(success / FPS, int(policy.tries), bool(policy.is_done), sum(nfe) / len(nfe))
+
+
+def first_try(loaded: LoadedPolicy, env: SO101Env, seed: int) -> bool:
+    play(loaded, env, seed, lambda tick: env.table.has_succeeded or tick >= ONE_TRY_SECONDS * FPS)
+    return env.table.has_succeeded
+
+
+def first_tries(policy: Path, seeds: range) -> int:
+    """How many episodes of the cube succeed within 12 s."""
+    loaded = load_policy(load_config(str(policy)))
+    with SO101Env() as env:
+        return sum(first_try(loaded, env, seed) for seed in seeds)

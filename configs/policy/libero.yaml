@@ -10,7 +10,7 @@ policy:
   push_to_hub: false
   training_stage: velocity
   backbone: unet
-  use_keypoint_encoder: false
+  vision_backbone: resnet18
   n_obs_steps: 2
   chunk_size: 16
   n_action_steps: 8

@@ -45,7 +45,11 @@ def observation_history(batch: dict[str, Any], config: AdaFlowConfig, n_steps: i
             value = value.unsqueeze(0)  # LeRobot adds the batch axis only to the keys that it knows
         if shape == (1,) and value.shape[1:] in ((), (n_steps,)):
             value = value.unsqueeze(-1)  # LeRobot's datasets store one-wide columns as scalars
-        if key in config.image_features and not config.use_image_history and value.shape[1:] == (1, *shape):
+        if (
+            key in config.image_features
+            and not config.sees_earlier_pictures
+            and value.shape[1:] == (1, *shape)
+        ):
             value = value.squeeze(1)
         if value.shape[1:] == shape:
             value = value.unsqueeze(1).expand(-1, n_steps, *shape)

@@ -1,5 +1,6 @@
 """Files that a local dataset lacks. LeRobot would go to the Hub for them, and report only that."""
 
+import json
 import logging
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,13 @@ from lerobot.datasets.utils import resolve_episode_indices
 from lerobot.utils.constants import HF_LEROBOT_HOME
 
 logger = logging.getLogger(__name__)
+
+OLD_LAYOUT = "v2.1"
+
+
+def layout_of(folder: Path) -> str | None:
+    info = folder / "meta" / "info.json"
+    return json.loads(info.read_bytes()).get("codebase_version") if info.is_file() else None
 
 
 def check_training_files(dataset: Any) -> None:
@@ -29,7 +37,12 @@ def check_dataset_files(
 ) -> None:
     """Name a missing file. It is an error if the run needs it and the Hub cannot supply it."""
     folder = Path(root).expanduser() if root else HF_LEROBOT_HOME / repo_id
-    if not (folder / "meta" / "info.json").is_file() or not (folder / "meta" / "episodes").is_dir():
+    if (layout := layout_of(folder)) and layout <= OLD_LAYOUT:
+        raise ValueError(
+            f"{folder} has LeRobot's old {layout} layout. `lerobot-adaflow train` takes {OLD_LAYOUT}, "
+            "and leaves a converted copy in its --output_dir, as dataset/."
+        )
+    if not layout or not (folder / "meta" / "episodes").is_dir():
         return
     meta = LeRobotDatasetMetadata(repo_id, folder)
     if meta.storage_format != DEFAULT_STORAGE_FORMAT:

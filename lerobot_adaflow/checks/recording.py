@@ -29,6 +29,11 @@ def require_finite_recording(recording: Recording, names: Names) -> None:
         raise ValueError(f"The dataset holds NaN or infinite values: {places}. {_leave_out(episodes)}")
 
 
+def runs_of(mask: np.ndarray) -> np.ndarray:
+    """(R, 2) start and end of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def find_glitches(recording: Recording) -> dict[str, np.ndarray]:
     """For each feature, a mask of the values that leap far from all others and come back at once."""
     glitches = {}
@@ -44,7 +49,7 @@ def find_glitches(recording: Recording) -> dict[str, np.ndarray]:
         is_sudden = np.abs(recording.steps(key)) > limit
         glitches[key] = np.zeros_like(is_far)
         for column in np.flatnonzero(is_far.any(axis=0)):
-            runs = np.flatnonzero(np.diff(is_far[:, column], prepend=False, append=False)).reshape(-1, 2)
+            runs = runs_of(is_far[:, column])
             # What most episodes have is part of the task, as a knock on a force sensor is.
             if len(set(recording.episode[runs[:, 0]])) <= max(1, len(set(recording.episode)) / 2):
                 for start, end in runs:
@@ -90,11 +95,11 @@ def describe_faults(
     """The first fault in each feature, in words, and every episode that has one."""
     places, episodes = [], set()
     for key, mask in faults.items():
-        episodes.update(recording.episode[mask.any(axis=1)].tolist())
+        episodes.update(recording.dataset_episode[mask.any(axis=1)].tolist())
         for row, number in np.argwhere(mask)[:1]:
             places.append(
                 f"{joint_label(names.get(key), number)} of '{key}' is "
-                f"{recording.columns[key][row, number]:g} in episode {recording.episode[row]}, frame "
+                f"{recording.columns[key][row, number]:g} in episode {recording.dataset_episode[row]}, frame "
                 f"{recording.frame[row]}"
             )
     return "; ".join(places), sorted(episodes)

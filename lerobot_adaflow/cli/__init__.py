@@ -18,7 +18,7 @@ _COMMANDS = {
     "eval": "compare checkpoints or solver settings on the same seeds",
     "export": "write the whole policy as one ONNX model",
     "import": "write a LeRobot dataset from an HDF5 file of RoboMimic, MimicGen or LIBERO",
-    "inspect": "show where a dataset's demonstrations disagree",
+    "inspect": "judge a policy on a dataset, and name the episodes that look spoiled",
     "train": "take a dataset to a policy within a number of minutes",
 }
 

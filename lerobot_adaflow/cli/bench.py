@@ -24,7 +24,7 @@ from ..modeling_adaflow import AdaFlowPolicy
 from ..processor_adaflow import make_adaflow_pre_post_processors
 from ..reports.tables import format_table
 from ..runtime.engine import has_int8_layers, start_engine
-from ..settings.rules import has_frozen_trunk
+from ..settings.rules import encoder_kind
 from .flags import add_output_flag, height_and_width, integer_list, parse_with_overrides, positive_integer
 
 
@@ -73,9 +73,8 @@ def _config(args: argparse.Namespace, overrides: list[str]) -> AdaFlowConfig:
                 f"{args.path} is a {config.type} policy. `lerobot-adaflow eval` times any policy."
             )
         return config
-    config = draccus.parse(
-        AdaFlowConfig, args=["--backbone=unet", "--pretrained_backbone_weights=null", *overrides]
-    )
+    papers = ["--backbone=unet", "--vision_backbone=resnet18", "--pretrained_backbone_weights=null"]
+    config = draccus.parse(AdaFlowConfig, args=[*papers, *overrides])
     camera = PolicyFeature(FeatureType.VISUAL, (3, *args.image_shape))
     config.input_features = {OBS_STATE: PolicyFeature(FeatureType.STATE, (args.action_dim,))}
     config.input_features |= {f"{OBS_IMAGES}.camera{number}": camera for number in range(args.cameras)}
@@ -110,7 +109,7 @@ def _compare_ticks(args: argparse.Namespace, overrides: list[str]) -> list[Ticks
 
 
 def _compare(config: AdaFlowConfig, args: argparse.Namespace) -> list[Measurement]:
-    is_shared = config.vision_backbone != "compact" and not has_frozen_trunk(config)
+    is_shared = encoder_kind(config.vision_backbone) == "resnet"
     if config.backbone != "unet" or (config.image_features and not is_shared):
         raise ValueError(
             "The comparison needs backbone=unet and a torchvision ResNet, which the diffusion policy "

@@ -20,7 +20,7 @@ class _EnvFlags:
 
 def add_dataset_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dataset.repo_id", dest="repo_id", required=True)
-    parser.add_argument("--dataset.root", dest="root", type=_dataset_folder, help="default: the Hub's copy")
+    parser.add_argument("--dataset.root", dest="root", type=dataset_folder, help="default: the Hub's copy")
 
 
 def add_output_flag(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -33,7 +33,7 @@ def parse_with_overrides(
     """Parse our own flags, and collect the others by section: `--policy.eta=1` becomes `--eta=1`."""
     arguments, rest = parser.parse_known_args(argv)
     overrides: dict[str, list[str]] = {section: [] for section in sections}
-    for name, value in named_flags(parser, rest).items():
+    for name, value in flag_pairs(parser, rest):
         section, _, setting = name.partition(".")
         if section not in sections or not setting:
             parser.error(f"unrecognized argument: --{name}={value}")
@@ -41,15 +41,15 @@ def parse_with_overrides(
     return arguments, overrides
 
 
-def named_flags(parser: argparse.ArgumentParser, argv: list[str]) -> dict[str, str]:
-    """`--a=1 --b 2` as {"a": "1", "b": "2"}."""
-    flags, tokens = {}, iter(argv)
+def flag_pairs(parser: argparse.ArgumentParser, argv: list[str]) -> list[tuple[str, str]]:
+    """`--a=1 --b 2` as [("a", "1"), ("b", "2")]."""
+    pairs, tokens = [], iter(argv)
     for token in tokens:
         if not token.startswith("--"):
             parser.error(f"unrecognized argument: {token}")
         name, has_value, value = token[2:].partition("=")
-        flags[name] = value if has_value else next(tokens, "")
-    return flags
+        pairs.append((name, value if has_value else next(tokens, "")))
+    return pairs
 
 
 def parse_env(parser: argparse.ArgumentParser, overrides: list[str]) -> EnvConfig:
@@ -106,7 +106,7 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()  # shells leave the ~ in --flag=~/folder alone
 
 
-def _dataset_folder(text: str) -> Path:
+def dataset_folder(text: str) -> Path:
     # LeRobot would create a mistyped folder and download into it.
     if not (_path(text) / "meta" / "info.json").is_file():
         raise argparse.ArgumentTypeError(f"{text} is not a LeRobot dataset: it has no meta/info.json")

@@ -1,6 +1,7 @@
 """Take a dataset to a policy in a given time: prepare it, run lerobot-train, and inspect the result.
 
-It also takes any flag of lerobot-train. After an interruption, the same command resumes.
+It also takes any flag of lerobot-train. Repeat --dataset.repo_id, each with its own --dataset.root, to train
+on several datasets. After an interruption, the same command resumes.
 """
 
 import argparse
@@ -9,6 +10,8 @@ import math
 import os
 import sys
 import time
+from collections import Counter
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,39 +19,34 @@ from typing import Any
 import psutil
 import torch
 import yaml
-from lerobot.configs.train import TrainPipelineConfig
 from lerobot.utils.random_utils import set_seed
 
 from ..files.digests import dataset_digest, file_digest
 from ..files.patterns import literal
 from ..files.streams import require_disk
-from ..runs import stock
+from ..host import trainer
+from ..host.trainer import Flags, Job
+from ..runs import legs, sources
 from ..runs.advice import run_command
 from ..runs.budget import Budget, Costs
-from ..runs.clock import AwakeClock
+from ..runs.clock import AwakeClock, Clock
 from ..runs.folder import RunFolder
 from ..runs.preparation import Preparation
-from ..runs.stock import Clock, Flags
-from ..settings.rules import usual_runs
+from ..settings.rules import tuned_batch_size
 from . import main
-from .flags import add_dataset_flags, add_output_flag, named_flags, positive_number
+from .flags import add_dataset_flags, add_output_flag, dataset_folder, flag_pairs, positive_number
 
-_MINUTES, _MINUTES_WITH_CAMERAS = 5, 30
-_BATCH_SIZE, _BATCH_SIZE_WITH_CAMERAS = 128, 32
-_CHECKPOINTS = 8
-_TRIAL_SHARE = 0.005
-# A cache is read faster than a worker can hand it over.
+Datasets = list[tuple[str, Path | None]]
+
+_MINUTES, _MINUTES_WITH_CAMERAS = 5, 15
+_SLACK_SHARE, _LEAST_SLACK_SECONDS = 0.025, 3
 _DEFAULTS = {
     "policy.type": "adaflow",
     "policy.push_to_hub": "false",
     "trackio.enable": "false",
-    "num_workers": "0",
+    "num_workers": "0",  # a cache is read faster than a worker can hand it over
 }
-# No rule can derive these: LeRobot asks for the optimiser before it opens the dataset.
-_ON_FEATURES = {"policy.optimizer_lr": "3e-3", "policy.optimizer_weight_decay": "0.1"}
-# One network gains little from a longer run than this. Four take nearly three times as long an update.
-_ENSEMBLE, _MEMBERS, _USUAL_RUNS_FOR_MEMBERS = "policy.mlp_members", 4, 3.5
-_OF_THE_SOURCE = ("dataset.revision", "dataset.video_backend")
+_REPO_ID, _ROOT = "dataset.repo_id", "dataset.root"
 
 
 def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
@@ -57,17 +55,19 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
     parser.add_argument(
         "--minutes",
         type=positive_number,
-        help=f"for the whole command; default: {_MINUTES_WITH_CAMERAS} with cameras, {_MINUTES} without",
+        help=f"the most in all; default: {_MINUTES_WITH_CAMERAS} with cameras, {_MINUTES} without",
     )
     args, rest = parser.parse_known_args(argv)
-    given = named_flags(parser, rest) | {"dataset.repo_id": args.repo_id}
-    given |= {"dataset.root": str(literal(args.root.resolve()))} if args.root else {}
+    datasets = _datasets(parser, flag_pairs(parser, argv))
+    given = dict(flag_pairs(parser, rest)) | {_REPO_ID: " ".join(repo_id for repo_id, _ in datasets)}
+    if roots := [str(root.resolve()) for _, root in datasets if root]:
+        given[_ROOT] = " ".join(roots)
     folder = RunFolder(args.output_dir)
     is_own_process = sys.argv[2:] == argv  # then its imports count too
     try:
         with folder.locked(), AwakeClock() as clock:
             began = clock() - (time.time() - psutil.Process().create_time() if is_own_process else 0)
-            _train(folder, given, args.minutes, clock, began)
+            _train(folder, datasets, given, args.minutes, clock, began)
     except KeyboardInterrupt:
         sys.exit("\nStopped. Run the same command to go on.")
     except Exception as error:  # each library that writes has its own kind
@@ -78,70 +78,85 @@ def run(parser: argparse.ArgumentParser, argv: list[str]) -> None:
         ) from error
 
 
-def _train(folder: RunFolder, given: Flags, minutes: float | None, clock: Clock, began: float) -> None:
+def _datasets(parser: argparse.ArgumentParser, pairs: list[tuple[str, str]]) -> Datasets:
+    """Each --dataset.root goes with the --dataset.repo_id before it, or else with the first."""
+    repo_ids: list[str] = []
+    roots, counts = {}, Counter[tuple[str, int]]()
+    for name, value in pairs:
+        repo_ids += [value] * (name == _REPO_ID)
+        owner = max(0, len(repo_ids) - 1) * (name in (_REPO_ID, _ROOT))
+        counts[name, owner] += 1
+        if counts[name, owner] > 1:
+            parser.error(
+                f"--{name} is given twice. Only --{_REPO_ID} may repeat, each followed by its --{_ROOT}."
+            )
+        if name == _ROOT:
+            roots[owner] = dataset_folder(value)
+    return [(repo_id, roots.get(number)) for number, repo_id in enumerate(repo_ids)]
+
+
+def _train(
+    folder: RunFolder, datasets: Datasets, given: Flags, minutes: float | None, clock: Clock, began: float
+) -> None:
     folder.require_open_to(given)
-    flags = _with_defaults(given, _DEFAULTS)
-    with stock.command_line(flags | {"output_dir": str(folder.root / "unused")}):
-        cfg = _checked(stock.parse())
-        preparation = Preparation(cfg)
-    recipe = Path(given.get("config_path", ""))
-    sources = {"dataset": dataset_digest(preparation.source.root)}
-    sources["recipe"] = file_digest(recipe) if recipe.is_file() else ""
-    folder.require_same(sources, preparation.source.root)
-    folder.clear_leftovers()
-    budget = _budget(preparation, minutes, preparation.measure(clock, began), is_new=not folder.data.exists())
-    may_be_ensemble = _may_be_ensemble(given, preparation)
-    if not folder.data.exists():
-        # A checkpoint has the weights, the optimiser's two moments and perhaps an average.
-        copies = 4 * _CHECKPOINTS * (_MEMBERS if may_be_ensemble else 1)
-        needed = preparation.nbytes(budget.views) + copies * preparation.weight_bytes
+    flags = {name: value for name, value in given.items() if name != _ROOT} | {_REPO_ID: datasets[0][0]}
+    job = _checked(trainer.parse(_with_defaults(flags, _DEFAULTS)))
+    job.output_dir = folder.root / "unused"
+    digests = _take_datasets(folder, datasets, given, job)
+    (trial := deepcopy(job)).validate()
+    preparation, is_new = Preparation(trial), not folder.data.exists()
+    budget = _budget(preparation, minutes, preparation.measure(clock, began), is_new)
+    if is_new:
+        # A checkpoint has the weights, the optimiser's two moments and perhaps an average. Legs add some.
+        needed = preparation.nbytes(budget.views) + 6 * legs.CHECKPOINTS * preparation.weight_bytes
         print(require_disk(folder.root, needed, "This run", "or use another --output_dir or fewer --minutes"))
-    folder.record(given, sources, finished=False)
-    set_seed(cfg.seed or 0)
+    folder.record(given, digests, finished=False)
+    set_seed(job.seed or 0)
     preparation.write(folder.data, budget.views)
 
-    batch_size = _BATCH_SIZE_WITH_CAMERAS if preparation.config.image_features else _BATCH_SIZE
-    is_tuned_case = preparation.stores_features and preparation.config.backbone == "mlp"
-    flags = _with_defaults(flags, {"batch_size": str(batch_size)} | (_ON_FEATURES if is_tuned_case else {}))
-    flags["dataset.root"] = str(literal(folder.data.resolve()))
-    flags = {name: value for name, value in flags.items() if name not in _OF_THE_SOURCE}
+    def is_set(name: str) -> bool:
+        return name in given or _in_recipe(given, name)
+
+    job.dataset.root, job.dataset.revision = str(literal(folder.data.resolve())), None
+    if not is_set("batch_size"):
+        job.batch_size = tuned_batch_size(bool(preparation.config.image_features))
     deadline = None
     if folder.saved_step():
         print(f"Resuming at update {folder.saved_step():,} of {folder.planned_steps():,}.")
-    else:
-        steps = cfg.steps
-        if "steps" not in given and (minutes or not _in_recipe(given, "steps")):
-            deadline = began + budget.seconds - budget.closing_seconds
-            rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds, clock)
-            samples = rate * (deadline - clock()) * _samples_an_update(flags, cfg)
-            if may_be_ensemble and usual_runs(samples, budget.frames) >= _USUAL_RUNS_FOR_MEMBERS:
-                print(f"There is time for {_MEMBERS} networks, which act as one: --{_ENSEMBLE}={_MEMBERS}.")
-                flags[_ENSEMBLE] = str(_MEMBERS)
-                rate = stock.updates_a_second(flags, _TRIAL_SHARE * budget.seconds, clock)
-            rate *= cfg.accelerator.gradient_accumulation.steps
-            steps = max(1, round(rate * (deadline - clock())))
-            print(f"{steps / rate / 60:.1f} minutes are left, for about {steps:,} updates.")
-        elif minutes:
-            print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
-        every = {"save_freq": math.ceil(steps / _CHECKPOINTS), "log_freq": math.ceil(steps / 40)}
-        flags = _with_defaults(flags, {name: str(n) for name, n in every.items()}) | {"steps": str(steps)}
-    stock.train_to_the_end(folder, flags, deadline, budget.seconds, clock)
+    elif "steps" not in given and (minutes or not is_set("steps")):
+        slack = max(_SLACK_SHARE * budget.seconds, _LEAST_SLACK_SECONDS)
+        deadline = legs.Deadline(clock, began + budget.seconds - budget.closing_seconds, slack)
+        job.steps = budget.most_updates(job.batch_size)
+    elif minutes:
+        print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
+    keeps = frozenset(filter(is_set, ("save_freq", "log_freq")))
+    legs.train_to_the_end(folder, legs.Plan(job, preparation.first_episodes(), deadline, keeps))
+    if deadline and folder.saved_step() == job.steps:
+        print("It stopped early, as more passes would only learn these demonstrations by heart.")
 
-    _inspect(folder, preparation, cfg, budget.inspected_frames)
-    command = run_command(folder.policy, preparation, cfg)
-    folder.record(given, sources, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
+    _inspect(folder, preparation, job, budget.inspected_frames)
+    command = run_command(folder.policy, preparation, job)
+    folder.record(given, digests, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
     print(f"\nDone in {(clock() - began) / 60:.1f} minutes. Only further training needs {folder.data}.")
     print(f"Run the policy with:\n  {command}")
 
 
-def _may_be_ensemble(given: Flags, preparation: Preparation) -> bool:
-    config = preparation.config
-    is_open = not (_ENSEMBLE in given or _in_recipe(given, _ENSEMBLE) or config.pretrained_path)
-    return is_open and config.backbone == "mlp" and not config.image_features
-
-
-def _samples_an_update(flags: Flags, cfg: TrainPipelineConfig) -> int:
-    return int(flags.get("batch_size", cfg.batch_size)) * cfg.accelerator.gradient_accumulation.steps
+def _take_datasets(folder: RunFolder, datasets: Datasets, given: Flags, job: Job) -> dict[str, str]:
+    """Point the job at one dataset that holds them all. Returns the digests of what the run is made from."""
+    first_root = datasets[0][1] or (job.dataset.root and Path(job.dataset.root).expanduser()) or None
+    fetched = [sources.fetch(datasets[0][0], first_root, job.dataset.revision)]
+    fetched += [sources.fetch(repo_id, root, None) for repo_id, root in datasets[1:]]
+    recipe = Path(given.get("config_path", ""))
+    digests = {"dataset": " ".join(dataset_digest(source.root) for source in fetched)}
+    digests["recipe"] = file_digest(recipe) if recipe.is_file() else ""
+    folder.require_same(digests, fetched[0].root)
+    folder.clear_leftovers()
+    is_as_stored = len(fetched) == 1 and not fetched[0].is_old
+    if not (is_as_stored or folder.dataset.exists()):
+        folder.record(given, digests, finished=False)
+        sources.combine(fetched, folder.dataset)
+    job.dataset.root = str(literal((fetched[0].root if is_as_stored else folder.dataset).resolve()))
+    return digests
 
 
 def _with_defaults(flags: Flags, defaults: Flags) -> Flags:
@@ -167,7 +182,7 @@ def _in_recipe(flags: Flags, name: str) -> bool:
     return section is not None
 
 
-def _checked(cfg: TrainPipelineConfig) -> TrainPipelineConfig:
+def _checked(cfg: Job) -> Job:
     refused = {
         "another --policy.type than adaflow": cfg.policy is None or cfg.policy.type != "adaflow",
         "--dataset.streaming": cfg.dataset.streaming,
@@ -200,8 +215,8 @@ def _budget(preparation: Preparation, minutes: float | None, costs: Costs, is_ne
     return budget
 
 
-def _inspect(folder: RunFolder, preparation: Preparation, cfg: TrainPipelineConfig, frames: int) -> None:
-    flags = [f"--policy.path={folder.policy}", f"--output_dir={folder.inspection}"]
+def _inspect(folder: RunFolder, preparation: Preparation, cfg: Job, frames: int) -> None:
+    flags = [f"--policy.path={folder.judged_policy()}", f"--output_dir={folder.inspection}"]
     flags += [f"--dataset.repo_id={cfg.dataset.repo_id}", f"--max_frames={frames}", "--draws=4"]
     flags += [
         f"--dataset.root={preparation.source.root if preparation.source.meta.camera_keys else folder.data}"

@@ -10,9 +10,9 @@ import torch
 from lerobot.datasets import LeRobotDataset
 from tqdm import tqdm
 
+from ..host.items import read_items
 from ..networks.pretrained import PretrainedEncoder
 from ..networks.stored import features_key
-from .items import read_items
 from .layout import Column, StoredFeatures
 
 _BATCH = {"cpu": 4}  # more would not fit in a core's cache

@@ -15,9 +15,10 @@ from lerobot.datasets.utils import resolve_episode_indices
 from lerobot.datasets.video_utils import apply_rgb_transforms, convert_image_depth_units, normalize_rgb_frames
 from lerobot.utils.constants import DEFAULT_FEATURES
 
+from ..host import caller
 from ..networks.stored import maker_key
-from ..settings import caller
 from .layout import Manifest, StoredFeatures
+from .rows import rows_of
 
 
 class CacheReader(DatasetReader):
@@ -46,6 +47,7 @@ class CacheReader(DatasetReader):
         self._return_uint8 = return_uint8
         self._depth_output_unit = depth_output_unit
         self.set_image_transforms(image_transforms)
+        self._is_collated = caller.training() is not None
 
         self._deltas: dict[str, np.ndarray] = {}
         if delta_timestamps is not None:
@@ -102,9 +104,9 @@ class CacheReader(DatasetReader):
         return datasets.Dataset.from_dict({key: self._array(key)[self._rows] for key in DEFAULT_FEATURES})
 
     def get_item(self, idx: int) -> dict[str, Any]:
-        return self.get_items([idx])[0]
+        return dict(self.get_items([idx])[0])
 
-    def get_items(self, indices: list[int]) -> list[dict[str, Any]]:
+    def get_items(self, indices: list[int]) -> list[Any]:
         places = np.array(indices, dtype=np.int64)
         rows, batch = self._view(self._features, places) if self._features else (self._rows[places], {})
         episodes = self._array("episode_index")[rows]
@@ -121,6 +123,8 @@ class CacheReader(DatasetReader):
         convert_image_depth_units(batch, depth_units, self._depth_output_unit)
         batch["task"] = [self._tasks[index] for index in batch["task_index"].tolist()]
 
+        if self._is_collated and self._image_transforms is None:
+            return rows_of(batch, len(rows))
         items = [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
         for item in items:
             apply_rgb_transforms(item, self._image_transforms, self._cameras, self._depths)
@@ -136,6 +140,13 @@ class CacheReader(DatasetReader):
         for camera, fingerprint in features.made_by.items():
             batch[maker_key(camera)] = torch.full((len(views),), fingerprint)
         return self._viewed[views], batch
+
+    def read_block(self, keys: list[str], rows: np.ndarray) -> dict[str, Any]:
+        """These columns as the items of these rows would have them."""
+        columns = {key: self.read(key, rows[:, None] if key in self._videos else rows) for key in keys}
+        units = dict.fromkeys(self._depths, self._manifest.depth_unit)
+        convert_image_depth_units(columns, units, self._depth_output_unit)
+        return columns
 
     def read(self, key: str, window: np.ndarray) -> Any:
         """One column at these rows."""

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ..checks.files import check_dataset_files
 from ..files.atomic import new_directory, require_new
 from ..files.streams import appending, require_disk
-from .items import read_items
+from ..host.items import read_items
 from .layout import STORAGE_FORMAT, Column, Manifest
 from .looks import AS_RECORDED, camera_looks
 

@@ -8,7 +8,11 @@ import cv2
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from gymnasium_robotics.envs.maze.point_maze import PointMazeEnv
+
+try:
+    from gymnasium_robotics.envs.maze.point_maze import PointMazeEnv
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("The mazes need their simulator: pip install '.[maze]'") from error
 
 from .maze_layouts import LAYOUTS
 

@@ -93,9 +93,7 @@ def write_calibrated(checkpoint: Path, folder: Path, report: dict[str, Any], max
         if path.is_file():
             shutil.copyfile(path, folder / path.name)
     config = json.loads((folder / "config.json").read_text(encoding="utf-8"))
-    config.update(
-        solver="adaptive", eta=report["eta"], target_nfe=report["target_nfe"], num_inference_steps=max_steps
-    )
+    config.update(solver="adaptive", eta=report["eta"], num_inference_steps=max_steps)
     (folder / "config.json").write_text(json.dumps(config, indent=4), encoding="utf-8")
     (folder / "calibration.json").write_text(json.dumps({"format_version": 1, **report}, indent=1))
 

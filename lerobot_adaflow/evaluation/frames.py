@@ -44,6 +44,10 @@ class Frames:
         return [self[start : start + SOLVER_ROWS] for start in range(0, len(self.row), SOLVER_ROWS)]
 
 
+def rename_map_of(loaded: LoadedPolicy) -> dict[str, str]:
+    return next((step.rename_map for step in loaded.preprocessor.steps if hasattr(step, "rename_map")), {})
+
+
 def open_dataset(
     loaded: LoadedPolicy, repo_id: str, root: Path | None, episodes: list[int] | None
 ) -> LeRobotDataset:
@@ -53,8 +57,8 @@ def open_dataset(
     check_rate(loaded.policy.config.fps, meta.fps, "this dataset", "Use a dataset at the policy's rate.")
     if unknown := [episode for episode in episodes or [] if not 0 <= episode < meta.total_episodes]:
         raise ValueError(f"The dataset has episodes 0 to {meta.total_episodes - 1}, and not {unknown}.")
-    renamed = next((s.rename_map for s in loaded.preprocessor.steps if hasattr(s, "rename_map")), None)
-    features = {(renamed or {}).get(key, key): feature for key, feature in meta.features.items()}
+    renamed = rename_map_of(loaded)
+    features = {renamed.get(key, key): feature for key, feature in meta.features.items()}
     config = loaded.policy.config
     trained = config.output_features | config.input_features
     for key in (*config.output_features, *config.vector_features):
@@ -64,10 +68,14 @@ def open_dataset(
 
 
 @torch.no_grad()
-def encode_frames(loaded: LoadedPolicy, dataset: LeRobotDataset, max_frames: int) -> Frames:
-    """Encode up to `max_frames` frames, spread evenly over the dataset."""
+def encode_frames(
+    loaded: LoadedPolicy, dataset: LeRobotDataset, max_frames: int, favoured: np.ndarray | None = None
+) -> Frames:
+    """Encode up to `max_frames` frames, spread evenly. The mask `favoured` gets half of them or more."""
     config, model = loaded.policy.config, loaded.policy.model
-    chosen = torch.from_numpy(np.linspace(0, len(dataset) - 1, min(max_frames, len(dataset))).astype(int))
+    is_first = np.zeros(len(dataset), bool) if favoured is None else favoured
+    first = _evenly(np.flatnonzero(is_first), max(max_frames // 2, int(max_frames * is_first.mean())))
+    chosen = torch.from_numpy(np.union1d(first, _evenly(np.flatnonzero(~is_first), max_frames - len(first))))
     loader = DataLoader(Subset(dataset, chosen.tolist()), _BATCH_SIZE)
 
     generator = torch.Generator().manual_seed(0)
@@ -84,3 +92,7 @@ def encode_frames(loaded: LoadedPolicy, dataset: LeRobotDataset, max_frames: int
         places = [index.to(cond.device) for index in (rows, raw["episode_index"], raw["frame_index"])]
         parts.append((*places, cond, chunk, valid, noise, sigma, error))
     return Frames(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]

@@ -3,20 +3,21 @@
 import numpy as np
 import pandas as pd
 import torch
-from lerobot.datasets import LeRobotDataset
+from lerobot.utils.constants import ACTION
 from torch import Tensor
 from tqdm import tqdm
 
 from ..configuration_adaflow import AdaFlowConfig
+from ..data.recording import Recording
 from ..flow import interpolate
 from ..flow.objective import chunk_squared_error
 from ..flow.solver import solve
 from ..modeling_adaflow import AdaFlowPolicy
 from ..networks import FlowModel
-from ..training.dataset import TrainingData
 from ..training.losses import latest_time
 from ..training.pauses import pauses_in
 from .frames import Frames
+from .verdict import plan_errors
 
 
 @torch.no_grad()
@@ -29,6 +30,7 @@ def trace(policy: AdaFlowPolicy, frames: Frames, draws: int) -> pd.DataFrame:
         predicted, sampled = _over_the_flow(model, block, draws)
         columns = {"row": block.row, "episode": block.episode, "frame": block.frame, "sigma": block.sigma}
         columns |= {"nfe": nfe, "flow_sigma": predicted, "monte_carlo_sigma": sampled}
+        columns["error"] = plan_errors(model, block)
         if model.sees_forks:
             _, spreads = model.field_with_forks(block.noise, torch.zeros_like(block.sigma), block.cond)
             columns["fork"] = spreads[:, 1]
@@ -36,12 +38,19 @@ def trace(policy: AdaFlowPolicy, frames: Frames, draws: int) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def paused_frames(
-    config: AdaFlowConfig, dataset: LeRobotDataset, rename_map: dict[str, str] | None
-) -> np.ndarray:
-    """For each row of the dataset, whether training would take it for a pause."""
-    recording = TrainingData(dataset.meta, rename_map or {}, dataset.episodes, None).read(config)
-    return np.zeros(len(dataset), bool) if recording is None else pauses_in(recording).ticks_left > 0
+def mark_frames(config: AdaFlowConfig, recording: Recording) -> pd.DataFrame:
+    """For each of the dataset's rows in use, what training would make of it, and whether it has."""
+    known = None if config.trained_episodes is None else set(config.trained_episodes.split())
+    unseen = [
+        n for n, digest in recording.digests(ACTION).items() if known is not None and digest not in known
+    ]
+    marks = {
+        "pause": pauses_in(recording).ticks_left > 0,
+        "unseen": np.isin(recording.dataset_episode, unseen),
+        "learned": True,
+    }
+    every = np.union1d(recording.index, recording.left_out)
+    return pd.DataFrame(marks, recording.index).reindex(every, fill_value=False).reset_index(names="index")
 
 
 def _over_the_flow(model: FlowModel, frames: Frames, draws: int) -> tuple[Tensor, Tensor]:

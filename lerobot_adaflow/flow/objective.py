@@ -1,4 +1,4 @@
-"""The losses. A residual is `(a - x0) - v`, shaped (B, T, A). An ensemble's members may lead that shape.
+"""The losses. A residual is `(a - x0) - v`, shaped (B, T, A).
 
 `valid` is (B, T) and False on padding. `weights` is the same, or any weight for each step.
 """
@@ -16,17 +16,16 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
 
 
 def velocity_loss(
-    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None, power: float = 1.0
+    residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None
 ) -> Tensor:
     """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
-    `huber_delta`, so it aims at their median. With a `power` below 1 it grows more slowly still: it aims at
-    where they gather, and a step on which they agree weighs more than one on which they scatter.
+    `huber_delta`, so it aims at their median.
     """
     error = residual.float().square().mean(dim=-1)
     if huber_delta is not None:
-        error = (error + huber_delta**2) ** (power / 2) - huber_delta**power
+        error = (error + huber_delta**2).sqrt() - huber_delta
     return _mean_over_steps(error, weights)
 
 

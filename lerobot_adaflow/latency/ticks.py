@@ -17,21 +17,15 @@ from torchvision.transforms.functional import resize
 from ..configuration_adaflow import AdaFlowConfig
 from ..networks.cameras import resized_shape
 from ..runtime.engine import start_engine
-from ..settings.cameras import DEFAULT_TRUNK
-from ..settings.derived import derive
 from ..settings.facts import Facts
 from ..settings.given import adopt, asked_of
+from ..settings.rules import derive
 from .isolation import run_alone
 
 ACT = "ACT"
 # An SO-101 with two cameras, and 50 demonstrations of 15 s.
 _FRAME_SHAPE, _CAMERAS, _JOINTS, _FPS, _EPISODES = (480, 640), 2, 6, 30, 50
 _LEAST_PLANS = 3
-_OURS: dict[str, dict[str, Any]] = {
-    "AdaFlow": {},
-    "AdaFlow, ONNX Runtime": {"use_onnx_runtime": True},
-    "AdaFlow, laptop.yaml": {"vision_backbone": "compact", "max_image_size": 160},
-}
 
 
 @dataclass(frozen=True)
@@ -49,10 +43,8 @@ def time_policies(
     overrides: dict[str, Any], seconds: float, cases: Sequence[str] = ("ddim", "ddpm")
 ) -> list[Ticks]:
     """Random weights. AdaFlow takes two solver steps at every plan, which is its default's worst case."""
-    configs: dict[str, PreTrainedConfig] = {
-        name: _adaflow(settings | overrides) for name, settings in _OURS.items()
-    }
-    ours = configs["AdaFlow"]
+    ours = _adaflow(overrides)
+    configs: dict[str, PreTrainedConfig] = {"AdaFlow": ours}
     small = resized_shape(ours, next(iter(ours.image_features)))
     shared = {"device": ours.device, "pretrained_backbone_weights": None}
     ddim = {"noise_scheduler_type": "DDIM", "num_inference_steps": 10}
@@ -84,15 +76,19 @@ def _features(shape: tuple[int, int]) -> dict[str, Any]:
 
 def _adaflow(settings: dict[str, Any]) -> AdaFlowConfig:
     """What `lerobot-train` would derive for such a robot."""
-    worst_case: dict[str, Any] = {
-        "solver": "euler",
-        "num_inference_steps": 2,
-        "pretrained_backbone_weights": None,  # nothing is downloaded
-        "vision_backbone": DEFAULT_TRUNK.removeprefix("timm/"),
-    }
+    worst_case: dict[str, Any] = {"solver": "euler", "num_inference_steps": 2}
     config = AdaFlowConfig(**(worst_case | settings), **_features(_FRAME_SHAPE))
     cameras = {key: tuple(feature.shape) for key, feature in config.image_features.items()}
-    facts = Facts(_FPS, _EPISODES * 15 * _FPS, _EPISODES, _JOINTS, _JOINTS, cameras)
+    facts = Facts(
+        _FPS,
+        _EPISODES * 15 * _FPS,
+        _EPISODES,
+        _JOINTS,
+        _JOINTS,
+        cameras,
+        has_targets=True,
+        has_wrist_camera=True,
+    )
     adopt(config, derive(facts, asked_of(config)))
     return config
 

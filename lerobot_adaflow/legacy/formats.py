@@ -1,92 +1,83 @@
-"""Translating an old `config.json` into today's fields, so that it acts, and goes on training, as it did.
-
-Format 2 adds the fork size to the variance head, and its MLP always predicts the clean chunk. Format 3
-records which settings were derived, and adds limits on commands, rotations, dropped history, fitted
-anchors, enlarged pictures, mixed neighbours, ensembles, and the loss's power. Format 4 adds the head for
-progress.
-"""
+"""What an old `config.json` or `train_config.json` needs in order to open, and to plan as it did."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from lerobot.utils.constants import OBS_STATE
 
 from ..settings.given import adopt, open_names
-from ..settings.rules import DEFAULT_LR
 
 logger = logging.getLogger(__name__)
 
 CHECKPOINT_FORMAT_VERSION = 4
 
-# For each format, the values that reproduce it where the next one's default differs or is derived.
-_AS_IT_WAS: dict[int, dict[str, Any]] = {
-    1: {"solver": "adaptive", "skip_pauses": False},
-    2: {
-        "action_margin": None,
-        "rotations": {},
-        "history_dropout": 0.0,
-        "foresight_weight": 0.0,
-        "huber_power": 1.0,
-        "use_fitted_anchor": False,
-        "min_image_size": None,
-        "neighbour_mixing": 0.0,
-        "mlp_members": 1,
-    },
-}
-# What every format took from the dataset.
-_FACTS = ("fps", "tasks", "use_relative_actions")
+# Formats 1 and 2 lacked these fields, and acted as if they had these values.
+_BEFORE_FORMAT_3: dict[str, Any] = {"action_margin": None, "rotations": {}, "history_dropout": 0.0}
 
 
 @dataclass
 class RetiredFields:
-    """Formats 1 to 3 stored these, and draccus refuses a field that it does not know. They take no flag.
+    """They take no flag, and only an old checkpoint has or stores them. `networks.py` builds it by them.
 
-    A decoder that dropped them would make draccus refuse every `--policy.*` flag, of any policy."""
+    draccus refuses a field that it does not know, and a policy's config may have no decoder to drop one."""
 
-    angle_joints: list[str] = field(init=False, default_factory=list)  # the processors hold the angles
+    angle_joints: list[str] | None = field(init=False, default=None)
     action_feature_names: list[str] | None = field(init=False, default=None)
+    foresight_weight: float | None = field(init=False, default=None)
+    huber_power: float | None = field(init=False, default=None)
+    min_image_size: int | None = field(init=False, default=None)
+    mlp_members: int | None = field(init=False, default=None)
+    target_nfe: float | None = field(init=False, default=None)
+    use_fitted_anchor: bool | None = field(init=False, default=None)
+    use_image_history: bool | None = field(init=False, default=None)
+    use_keypoint_encoder: bool | None = field(init=False, default=None)
 
 
-def translate(config: Any) -> None:
-    """Give the fields that an old format lacked their old values, which no rule then changes."""
-    version, left = config.format_version, open_names(config)
+# LeRobot still reads the one that is left out here, as another name for `action_names`.
+RETIRED = tuple(own.name for own in fields(RetiredFields) if own.name != "action_feature_names")
+
+
+def migrate(config: Any) -> None:
+    """Give the fields that an old format lacked the values that it acted by."""
+    version = config.format_version
     if version > CHECKPOINT_FORMAT_VERSION:
         raise ValueError(
             f"This checkpoint has format_version {version} and this release reads up to "
             f"{CHECKPOINT_FORMAT_VERSION}. Upgrade lerobot_policy_adaflow."
         )
-    if version > max(_AS_IT_WAS):
+    if version >= 3:
         return
-    old = {name: value for own in _AS_IT_WAS if own >= version for name, value in _AS_IT_WAS[own].items()}
-    if version == 1:  # it derived nothing
-        old = {name: getattr(config, name) for name in left.difference(_FACTS)} | old
-        old["optimizer_lr"] = DEFAULT_LR.get(config.backbone)
-        if config.use_relative_actions and config.action_names:  # then the state had the same joints
-            config.input_names = {OBS_STATE: config.action_names} | config.input_names
-    for name in left & old.keys():
-        setattr(config, name, old[name])
-    if config.output_features and (config.fps or config.action_names):  # it has met a dataset
-        adopt(config, {name: getattr(config, name) for name in _FACTS if getattr(config, name)})
+    for name in open_names(config) & _BEFORE_FORMAT_3.keys():
+        setattr(config, name, _BEFORE_FORMAT_3[name])
+    adopt(config, {name: getattr(config, name) for name in ("fps", "tasks") if getattr(config, name)})
+    if version == 1 and config.use_relative_actions and config.action_names:  # the state had the same joints
+        config.input_names = {OBS_STATE: config.action_names} | config.input_names
     if version == 1 and config.solver == "fork":
         raise ValueError(
             "solver=fork needs a head that format 1 lacks. Use solver=adaptive, or train a new policy."
         )
 
 
-def stamp_new(config: Any) -> None:
-    """Fix the format of a policy that is about to be trained from scratch."""
-    if config.format_version > max(_AS_IT_WAS):
-        config.format_version = CHECKPOINT_FORMAT_VERSION
-    elif config.fps:
+def require_no_retired(config: Any) -> None:
+    """A recipe's file can still name one."""
+    named = [name for name in RETIRED if getattr(config, name) is not None]
+    if named and config.format_version == CHECKPOINT_FORMAT_VERSION:
+        raise ValueError(f"{', '.join(named)}: no longer a setting. Take it out; see CHANGELOG.md for why.")
+
+
+def renew(config: Any) -> None:
+    """An earlier run's config now starts a new policy, which is always of today's format."""
+    if config.format_version == CHECKPOINT_FORMAT_VERSION:
+        return
+    if config.format_version < 3:
         logger.warning(
             "This config is from an older release, which did not record what it derived. So its plan length, "
             "noise and learning rate stay as they were for its own dataset. To derive them for this one, "
             "use --policy.type=adaflow in place of --config_path."
         )
-    config.derived = {name: value for name, value in config.derived.items() if name != "format_version"}
-
-
-def is_built_by_hand(config: Any) -> bool:
-    """A config that was read from a checkpoint names its format."""
-    return "format_version" in open_names(config)
+        adopt(config, {name: getattr(config, name) for name in _BEFORE_FORMAT_3})
+    if config.solver == "adaptive" and config.eta is None:
+        config.solver = "fork"
+    config.format_version = CHECKPOINT_FORMAT_VERSION
+    vars(config).update(dict.fromkeys(RETIRED))

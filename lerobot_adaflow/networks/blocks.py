@@ -1,8 +1,9 @@
-"""What the networks share: gradient checkpointing, the way into the tuned engine, and a layer."""
+"""What the networks share: gradient checkpointing, the way into the tuned engine, and two layers."""
 
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -24,3 +25,18 @@ def convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: in
         nn.BatchNorm2d(outputs),
         nn.ReLU(inplace=True),
     ]
+
+
+class Resize(nn.Module):
+    """What torchvision's does to a tensor, in a form that exports for frames of any size."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if not torch.compiler.is_exporting() and frames.shape[-2:] == self.shape:
+            return frames
+        if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # several times as fast
+            return F.interpolate(frames, self.shape, mode="bilinear", antialias=True)
+        return F.interpolate(frames.float(), self.shape, mode="bilinear", antialias=True).to(frames.dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,16 +12,14 @@ from lerobot.configs import FeatureType
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor, nn
 
-from .cameras import make_camera_encoder
 from .foresight import Foresight
-from .pretrained import PretrainedEncoder
+from .pretrained import TASK_DIM, PretrainedEncoder
 from .statistics import Whitener
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
 TASK = "task"
-TASK_DIM = 32
 
 
 class ObservationEncoder(nn.Module):
@@ -28,19 +27,19 @@ class ObservationEncoder(nn.Module):
 
     is_rotation: Tensor
 
-    def __init__(self, config: AdaFlowConfig, download_weights: bool) -> None:
+    def __init__(
+        self, config: AdaFlowConfig, make_camera: Callable[[str], nn.Module], has_foresight: bool
+    ) -> None:
         super().__init__()
         vectors = config.vector_features
         self.vector_keys = list(vectors)
         self.n_obs_steps = config.n_obs_steps
-        self.use_image_history = config.use_image_history
+        self.use_image_history = config.sees_earlier_pictures
         self.camera_keys = list(config.image_features)
         state_keys = [key for key in vectors if vectors[key].type is FeatureType.STATE]
         self.layout = state_keys + self.camera_keys + self.vector_keys[len(state_keys) :]
         separate = self.camera_keys if config.use_separate_rgb_encoder_per_camera else self.camera_keys[:1]
-        self.cameras = nn.ModuleList(
-            make_camera_encoder(config, key, download_weights, TASK_DIM) for key in separate
-        )
+        self.cameras = nn.ModuleList(map(make_camera, separate))
 
         sizes = {key: math.prod(feature.shape) for key, feature in vectors.items()}
         usual = 2 * config.spatial_softmax_num_keypoints
@@ -62,9 +61,7 @@ class ObservationEncoder(nn.Module):
         self.prefix_dim = self.max_delay * (config.network_action.shape[0] + 1)
         self.output_dim += self.prefix_dim
         joints = sizes.get(OBS_STATE, config.network_action.shape[0])
-        self.foresight = (
-            Foresight(sum(seen.values()), TASK_DIM, joints) if config.foresight_weight and seen else None
-        )
+        self.foresight = Foresight(sum(seen.values()), TASK_DIM, joints) if has_foresight and seen else None
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:

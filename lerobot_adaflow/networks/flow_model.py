@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Tensor, nn
 
-from ..flow.budget import StepBudget
 from ..flow.buffers import HostValues
 from ..flow.steps import ForkRule, StepRule, VarianceRule
+from ..settings.rules import encoder_kind
 from . import mlp, unet
 from .blocks import run_tuned
+from .cameras import make_camera_encoder
 from .encoder import TASK, TASK_DIM, ObservationEncoder
 from .foresight import Progress
 from .parallax import Parallax
-from .statistics import MotionSize, RunningMoments, make_action_frame
+from .statistics import AbsoluteFrame, MotionSize, RunningMoments, make_action_frame
 from .variance_head import VarianceHead
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class FlowModel(nn.Module):
     sees_forks = True
     damps_tremor = True
     knows_progress = True
+    make_camera = staticmethod(make_camera_encoder)
     velocity_updates: Tensor
     variance_updates: Tensor  # since the velocity last trained without the head
 
@@ -39,9 +41,11 @@ class FlowModel(nn.Module):
         self.chunk_shape = (config.chunk_size, config.network_action.shape[0])
         chunk_dim = math.prod(self.chunk_shape)
 
-        self.encoder = ObservationEncoder(config, download_weights)
+        self.encoder = ObservationEncoder(
+            config, lambda key: self.make_camera(config, key, download_weights), self.has_foresight()
+        )
         cond_dim = self.encoder.output_dim
-        self.action_frame = make_action_frame(config, self.damps_tremor)
+        self.action_frame = self.make_action_frame()
         self.backbone = (
             unet.Backbone(config, cond_dim)
             if config.backbone == "unet"
@@ -50,25 +54,33 @@ class FlowModel(nn.Module):
         self.variance_head = VarianceHead(
             self.backbone.feature_dim, self.backbone.variance_head_dim, chunk_dim, self.sees_forks
         )
-        self.motion_size = MotionSize() if self.sees_forks and not config.use_relative_actions else None
+        self.motion_size = MotionSize() if self.sees_forks and not config.plans_offsets else None
         with torch.random.fork_rng(devices=[]):  # the velocity trains as it would without this head
             self.progress_head = Progress(self.encoder.task_column, TASK_DIM) if self.knows_progress else None
         self.parallax = _make_parallax(config, self.encoder) if config.correction_size else None
         self.host = HostValues()
         self._warned_of: set[str] = set()
-        self.budget = StepBudget()
         self._moments = [module for module in self.modules() if isinstance(module, RunningMoments)]
         self.register_buffer("velocity_updates", torch.zeros((), dtype=torch.long))
         self.register_buffer("variance_updates", torch.zeros((), dtype=torch.long))
 
         if config.compile_model:
-            self.backbone.compile(mode=config.compile_mode)
+            self.backbone.compile(mode="reduce-overhead")
         self.requires_grad_(config.training_stage != "variance")
         self.variance_head.requires_grad_(config.training_stage != "velocity")
         self.train()
 
     def mlp_class(self) -> type[mlp.Backbone]:
         return mlp.Backbone
+
+    def has_foresight(self) -> bool:
+        return encoder_kind(self.config.vision_backbone) == "frozen"
+
+    def make_action_frame(self) -> AbsoluteFrame:
+        return make_action_frame(self.config, self.config.use_relative_actions, self.damps_tremor)
+
+    def eta(self) -> float | None:
+        return self.config.eta
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -108,10 +120,8 @@ class FlowModel(nn.Module):
                 "steps. Train it with --policy.path=<checkpoint> --policy.training_stage=variance.",
             )
             return VarianceRule(0.0, most)
-        if config.eta is not None:
-            return VarianceRule(config.eta, most)
-        eta = self.budget.eta_for(config.target_nfe)  # a changed budget is an error for either rule
-        return ForkRule(config.fork_threshold, most) if config.solver == "fork" else VarianceRule(eta, most)
+        eta = self.eta()
+        return ForkRule(config.fork_threshold, most) if eta is None else VarianceRule(eta, most)
 
     def blank_history(self, rows: int = 1) -> dict[str, Tensor]:
         """Observations of the right shapes, all zero."""
@@ -134,8 +144,6 @@ class FlowModel(nn.Module):
     def field_with_forks(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """The velocity, and (B, 2) sigma and fork size, as a share of a typical chunk's motion."""
         velocity, features = run_tuned(self.backbone, x_t, t, cond)
-        if velocity.ndim > x_t.ndim:  # an ensemble's
-            velocity = velocity.mean(dim=0)
         spreads = self.variance_head(features).exp()
         if self.motion_size is not None:
             spreads = torch.cat([spreads[:, :1], spreads[:, 1:] / self.motion_size()], dim=1)
@@ -144,9 +152,9 @@ class FlowModel(nn.Module):
 
 def _make_parallax(config: AdaFlowConfig, encoder: ObservationEncoder) -> Parallax:
     cameras = encoder.frozen().values()
-    if not (cameras and config.use_relative_actions):
+    if not (cameras and config.plans_offsets):
         raise ValueError(
-            "correction_size needs a colour camera on a frozen trunk, and use_relative_actions. Set it to 0."
+            "correction_size needs a colour camera on a frozen trunk, and relative actions. Set it to 0."
         )
     seen, joints = sum(camera.width for camera in cameras), config.network_action.shape[0]
     return Parallax(len(cameras), config.spatial_softmax_num_keypoints, seen, joints)

@@ -1,15 +1,14 @@
-"""The keypoint encoder: where things are in a picture, to a fraction of a pixel. docs/method.md says why."""
+"""The compact encoder: keypoints from a few convolutions that train from scratch. docs/method.md says why."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import torch
-import torchvision
 from torch import Tensor, nn
 
 from ..flow.buffers import Float32Buffers
-from .blocks import convolution, run_tuned
+from .blocks import Resize, convolution, run_tuned
 from .statistics import RunningMoments
 
 if TYPE_CHECKING:
@@ -28,14 +27,19 @@ _SPREAD_MOMENTUM = 0.02
 class KeypointEncoder(nn.Module):
     """(N, C, H, W) frames in any units -> (N, 2 * keypoints)."""
 
-    def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int], resize: nn.Module | None) -> None:
+    is_resnet = False
+
+    def __init__(self, config: AdaFlowConfig, shape: tuple[int, int, int]) -> None:
         super().__init__()
-        self.resize, self.crop_shape, self.crop_is_random = resize, shape[1:], config.crop_is_random
-        self.is_resnet = config.vision_backbone != "compact"
+        self.resize, self.crop_shape = Resize(config.resize_shape) if config.resize_shape else None, shape[1:]
         self.colours = ColourWhitener(shape[0])
-        self.backbone, width = _resnet_stages(config) if self.is_resnet else _compact_stages(shape[0])
+        self.backbone, width = self.make_stages(config, shape[0])
         self.logits = nn.Conv2d(width, config.spatial_softmax_num_keypoints, 1)
         self.scale = KeypointScale(2 * config.spatial_softmax_num_keypoints)
+
+    def make_stages(self, config: AdaFlowConfig, channels: int) -> tuple[nn.Module, int]:
+        sizes = ((channels, 16, 4, 4, 0), (16, 32, 3, 2, 1), (32, 32, 3, 1, 1))
+        return nn.Sequential(*(layer for own in sizes for layer in convolution(*own))), 32
 
     def forward(self, frames: Tensor) -> Tensor:
         maps, shift = self._attend(frames)
@@ -64,7 +68,7 @@ class KeypointEncoder(nn.Module):
         (height, width), device = self.crop_shape, frames.device
         spare = [frames.shape[2] - height, frames.shape[3] - width]
         top, left = spare[0] // 2, spare[1] // 2
-        if not (self.training and self.crop_is_random and any(spare)):
+        if not (self.training and any(spare)):
             return frames[..., top : top + height, left : left + width], torch.zeros(1, 2, device=device)
         corners = torch.stack([torch.randint(most + 1, (len(frames),), device="cpu") for most in spare], 1)
         crops = [
@@ -120,19 +124,3 @@ class KeypointScale(nn.BatchNorm1d):
             self.running_mean.lerp_(seen.mean(dim=0), share.to(seen.dtype))
             self.running_var.lerp_((seen - self.running_mean).square().mean(dim=0), share.to(seen.dtype))
         return (keypoints - self.running_mean) * (self.running_var + self.eps).rsqrt()
-
-
-def _compact_stages(channels: int) -> tuple[nn.Module, int]:
-    layers = [
-        *convolution(channels, 16, 4, 4, 0),
-        *convolution(16, 32, 3, 2, 1),
-        *convolution(32, 32, 3, 1, 1),
-    ]
-    return nn.Sequential(*layers), 32
-
-
-def _resnet_stages(config: AdaFlowConfig) -> tuple[nn.Module, int]:
-    """The first two of its four stages. The others would cost as much again, and blur positions fourfold."""
-    net = torchvision.models.get_model(config.vision_backbone, weights=config.pretrained_backbone_weights)
-    stages = nn.Sequential(net.conv1, net.bn1, net.relu, net.maxpool, net.layer1, net.layer2)
-    return stages, net.layer3[0].conv1.in_channels

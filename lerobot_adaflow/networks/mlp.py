@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .blocks import run_block
-from .ensemble import layer_norm, linear
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
@@ -20,12 +19,12 @@ PRIOR_VARIANCE = 0.25
 
 
 class GatedBlock(nn.Module):
-    def __init__(self, members: int, dim: int, dropout: float) -> None:
+    def __init__(self, dim: int, dropout: float) -> None:
         super().__init__()
-        self.norm = layer_norm(members, dim)
-        self.expand = linear(members, dim, 2 * dim)
+        self.norm = nn.LayerNorm(dim)
+        self.expand = nn.Linear(dim, 2 * dim)
         self.dropout = nn.Dropout(dropout)
-        self.project = linear(members, dim, dim)
+        self.project = nn.Linear(dim, dim)
 
     def forward(self, hidden: Tensor) -> Tensor:
         value, gate = self.expand(self.norm(hidden)).chunk(2, dim=-1)
@@ -46,14 +45,13 @@ class Backbone(nn.Module):
     def __init__(self, config: AdaFlowConfig, chunk_dim: int, cond_dim: int) -> None:
         super().__init__()
         self.config = config
-        members, dim = config.mlp_members, config.mlp_dim
-        self.feature_dim = members * dim
+        self.feature_dim = dim = config.mlp_dim
         self.register_buffer("frequencies", torch.tensor(_TIME_FREQUENCIES), persistent=False)
-        self.embed = linear(members, cond_dim + chunk_dim + 2 * len(_TIME_FREQUENCIES), dim)
-        blocks = (GatedBlock(members, dim, config.dropout) for _ in range(config.mlp_blocks))
+        self.embed = nn.Linear(cond_dim + chunk_dim + 2 * len(_TIME_FREQUENCIES), dim)
+        blocks = (GatedBlock(dim, config.dropout) for _ in range(config.mlp_blocks))
         self.blocks = nn.Sequential(*blocks)
-        self.norm = layer_norm(members, dim)
-        self.output = linear(members, dim, chunk_dim)
+        self.norm = nn.LayerNorm(dim)
+        self.output = nn.Linear(dim, chunk_dim)
         nn.init.zeros_(self.output.weight)
 
     def cond_layers(self) -> list[tuple[nn.Linear, int]]:
@@ -61,10 +59,7 @@ class Backbone(nn.Module):
         return [(self.embed, 0)]
 
     def forward(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, T, A), (B,), (B, cond_dim) -> the velocity, and the last hidden layer.
-
-        An ensemble gives (members, B, T, A) velocities, and its members' layers side by side.
-        """
+        """(B, T, A), (B,), (B, cond_dim) -> the velocity, and the last hidden layer."""
         x, t = x_t.flatten(1), t.unsqueeze(1)
         variance = PRIOR_VARIANCE * t.square() + (1 - t).square()
         phases = t * self.frequencies
@@ -72,11 +67,12 @@ class Backbone(nn.Module):
         hidden = self.embed(inputs.to(self.embed.weight.dtype))
         for block in self.blocks:
             hidden = run_block(self.config, block, hidden)
+        output, features = self.read_out(hidden)
+        return self.velocity(output, x, t, variance).view(x_t.shape), features
+
+    def read_out(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
         features = self.norm(hidden)
-        velocity = self.velocity(self.output(features), x, t, variance)
-        if features.ndim == 2:
-            return velocity.view(x_t.shape), features
-        return velocity.view(len(velocity), *x_t.shape), features.transpose(0, 1).flatten(1)
+        return self.output(features), features
 
     def velocity(self, output: Tensor, x: Tensor, t: Tensor, variance: Tensor) -> Tensor:
         return (output - x) / (1 - t)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..flow.buffers import Float32Buffers
+from .blocks import Resize
 from .keypoints import KeypointScale
 from .statistics import RunningMoments
 from .trunk import Trunk
@@ -19,7 +20,8 @@ from .variations import vary
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
-_HIDDEN = 64
+TASK_DIM = 32
+_HIDDEN = int(__import__("os").environ.get("HID", 64))
 _VALUES = 4  # what lies under a keypoint, beside where it is
 _LEVELS_A_DEVIATION, _ZERO_LEVEL = 6, 64
 # Faint directions of the features are lifted by at most this much against the usual one.
@@ -34,12 +36,10 @@ class PretrainedEncoder(nn.Module):
     is_resnet = False
 
     def __init__(
-        self, config: AdaFlowConfig, resize: Any, crop: tuple[int, int], enlarge: Any, task_dim: int
+        self, config: AdaFlowConfig, resize: Resize, crop: tuple[int, int], download_weights: bool
     ) -> None:
         super().__init__()
         self.resize, self.crop, self.keypoints = resize, tuple(crop), config.spatial_softmax_num_keypoints
-        self.enlarge = enlarge
-        download_weights = config.pretrained_backbone_weights is not None
         self.trunk = Trunk(config.vision_backbone, config.vision_architecture, download_weights)
         self.whitener = FeatureWhitener(self.trunk.channels)
         self.hidden = nn.Linear(self.trunk.channels, _HIDDEN)
@@ -47,12 +47,12 @@ class PretrainedEncoder(nn.Module):
         self._sizes = [(self.keypoints + _VALUES) * _HIDDEN, self.keypoints * 5, _HIDDEN]
         self.questions = nn.Parameter(torch.zeros(sum(self._sizes)))
         nn.init.normal_(self.questions[: self._sizes[0]], std=_HIDDEN**-0.5)
-        self.task_questions = nn.Parameter(torch.zeros(task_dim, sum(self._sizes)))
+        self.task_questions = nn.Parameter(torch.zeros(TASK_DIM, sum(self._sizes)))
         self.width = self.keypoints * (2 + _VALUES)
         self.scale = KeypointScale(self.width)
 
     def forward(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
-        """`task` is (N, task_dim), for a policy that has several."""
+        """`task` is (N, TASK_DIM), for a policy that has several."""
         maps, cells, _ = self._attend(frames, task)
         with torch.autocast(maps.device.type, enabled=False):
             return self.scale((maps @ cells.mT).flatten(1))
@@ -81,15 +81,19 @@ class PretrainedEncoder(nn.Module):
 
     def fingerprint(self) -> int:
         """It differs between encoders that cannot share stored features."""
-        made_by = f"{self.trunk.fingerprint()} {self.resize.shape} {self.crop}"
-        made_by += f" {self.enlarge.shape}" if self.enlarge else ""
+        made_by = f"{self.trunk.fingerprint()} {self.framing()}"
         return int.from_bytes(hashlib.sha256(made_by.encode()).digest()[:7])
 
-    def _pictures(self, frames: Tensor) -> Tensor:
+    def framing(self) -> str:
+        return f"{self.resize.shape} {self.crop}"
+
+    def framed(self, frames: Tensor) -> Tensor:
         (height, width), whole = self.crop, self.resize.shape
         top, left = (whole[0] - height) // 2, (whole[1] - width) // 2
-        pictures = self.resize(frames)[..., top : top + height, left : left + width]
-        pictures = self.enlarge(pictures) if self.enlarge else pictures
+        return self.resize(frames)[..., top : top + height, left : left + width]
+
+    def _pictures(self, frames: Tensor) -> Tensor:
+        pictures = self.framed(frames)
         return _with_coarse_colour(pictures / 255 if pictures.dtype == torch.uint8 else pictures)
 
     def _levels(self, pictures: Tensor) -> Tensor:
@@ -117,9 +121,12 @@ class PretrainedEncoder(nn.Module):
         centre = mean.round()
         bias = self.hidden.bias - weight @ (mean - centre).to(dtype) + shift
         with _quick_products(features.device) if self.training else nullcontext():
-            hidden = F.linear((features - centre).to(dtype), weight)
-            hidden = hidden.add_(bias.unsqueeze(1).to(hidden.dtype)).relu_()
-            answers = (hidden @ of_hidden.unflatten(1, (-1, _HIDDEN)).mT).float().mT.contiguous()
+            # With the cells last, every product has a long side, and nothing needs copying.
+            centred = features.to(dtype, copy=True).sub_(centre).mT
+            hidden = torch.baddbmm(
+                bias.unsqueeze(2), weight.expand(centred.shape[0], -1, -1), centred
+            ).relu_()
+            answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden).float()
         logits, values = answers.split([self.keypoints, _VALUES], dim=1)
 
         places = _places(grid, features.device)

@@ -230,9 +230,9 @@ class FittedFrame(RelativeFrame):
         return (state * self.slope).sum(dim=1, keepdim=True) + self.intercept
 
 
-def make_action_frame(config: AdaFlowConfig, damps_tremor: bool) -> AbsoluteFrame:
-    if config.use_relative_actions:
+def make_action_frame(config: AdaFlowConfig, may_fit: bool, damps_tremor: bool) -> AbsoluteFrame:
+    if config.plans_offsets:
         return RelativeFrame(config.relative_joints, damps_tremor)
-    if config.use_fitted_anchor and (state := config.vector_features.get(OBS_STATE)):
+    if may_fit and (state := config.vector_features.get(OBS_STATE)):
         return FittedFrame(config.relative_joints, math.prod(state.shape))
     return AbsoluteFrame()

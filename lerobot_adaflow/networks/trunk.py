@@ -1,12 +1,14 @@
-"""The first stages of a timm image network. They never train, so their output can be stored."""
+"""The slim trunk, or the first stages of a timm network. It never trains, so its output can be stored."""
 
 import hashlib
 from pathlib import Path
 from typing import Any, Self
 
 import torch
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
+from . import slim
 from .blocks import run_tuned
 
 # Pixels a cell. Later stages cost as much again, and blur positions.
@@ -22,12 +24,14 @@ class Trunk(nn.Module):
     std: Tensor
 
     def __init__(self, source: str, architecture: str | None, download_weights: bool) -> None:
-        """`source` is a Hub id, a timm name or a folder. A checkpoint needs only its `architecture`."""
+        """`source` is `slim`, a Hub id, a timm name or a folder. A checkpoint needs only `architecture`."""
         super().__init__()
-        self.stages = _stages(source, architecture, download_weights)
-        made_for = self.stages.pretrained_cfg
+        with torch.random.fork_rng([]):  # the policy's own weights start the same whatever the trunk
+            self.stages, made_for = (
+                _slim() if source == "slim" else _timm(source, architecture, download_weights)
+            )
         self.architecture: str = made_for["architecture"]
-        self.channels: int = self.stages.feature_info.channels()[-1]
+        self.channels: int = made_for["channels"]
         for name in ("mean", "std"):
             self.register_buffer(name, torch.tensor(made_for[name]).view(3, 1, 1))
         # As buffers, the weights are out of reach of the optimiser, of EMA and of `requires_grad_`.
@@ -60,7 +64,13 @@ class Trunk(nn.Module):
         super()._load_from_state_dict(*args, **kwargs)
 
 
-def _stages(source: str, architecture: str | None, download_weights: bool) -> Any:
+def _slim() -> tuple[Any, dict[str, Any]]:
+    stages = slim.SlimStages()
+    stages.load_state_dict(load_file(slim.WEIGHTS))
+    return stages, {"architecture": "slim", "channels": slim.CHANNELS, "mean": slim.MEAN, "std": slim.STD}
+
+
+def _timm(source: str, architecture: str | None, download_weights: bool) -> tuple[Any, dict[str, Any]]:
     import timm  # it takes seconds
 
     is_folder = Path(source).expanduser().is_dir()
@@ -74,19 +84,18 @@ def _stages(source: str, architecture: str | None, download_weights: bool) -> An
     if architecture and not download_weights:
         name = architecture
     try:
-        with torch.random.fork_rng([]):  # the policy's own weights start the same whatever the trunk
-            with torch.device("meta"):
-                whole: Any = timm.create_model(name, features_only=True)
-            reductions = whole.feature_info.reduction()
-            if STRIDE not in reductions:
-                raise RuntimeError(f"its stages shrink a picture by {reductions}, and none by {STRIDE}")
-            stage = whole.feature_info.out_indices[reductions.index(STRIDE)]
-            stages = timm.create_model(name, download_weights, features_only=True, out_indices=(stage,))
+        with torch.device("meta"):
+            whole: Any = timm.create_model(name, features_only=True)
+        reductions = whole.feature_info.reduction()
+        if STRIDE not in reductions:
+            raise RuntimeError(f"its stages shrink a picture by {reductions}, and none by {STRIDE}")
+        stage = whole.feature_info.out_indices[reductions.index(STRIDE)]
+        stages: Any = timm.create_model(name, download_weights, features_only=True, out_indices=(stage,))
     except (OSError, ValueError, RuntimeError) as error:
         raise _explained(source, is_folder, error) from error
     if getattr(getattr(stages, "output_fmt", None), "value", "NCHW") != "NCHW":
         raise _explained(source, is_folder, RuntimeError("it is not convolutional"))
-    return stages
+    return stages, stages.pretrained_cfg | {"channels": stages.feature_info.channels()[-1]}
 
 
 def _explained(source: str, is_folder: bool, error: Exception) -> Exception:
@@ -95,9 +104,9 @@ def _explained(source: str, is_folder: bool, error: Exception) -> Exception:
         return ConnectionError(
             f"Could not get the camera encoder's weights, {repo}, from the Hub or its cache. On a machine "
             f"that is online, run `hf download {repo} --local-dir backbone`, copy that folder here, and "
-            "pass --policy.vision_backbone=backbone. With no download: --policy.vision_backbone=compact."
+            "pass --policy.vision_backbone=backbone. The default needs no download."
         )
     return ValueError(
-        f"vision_backbone={source} cannot be used: {error}. Give a convolutional timm model, as a Hub id "
-        "such as timm/resnet18.a1_in1k or a folder with its config.json and model.safetensors, or compact."
+        f"vision_backbone={source} cannot be used: {error}. Leave it out, or give a convolutional timm "
+        "model: a Hub id such as timm/resnet18.a1_in1k, or a folder with its config.json and weights."
     )

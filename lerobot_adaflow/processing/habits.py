@@ -41,7 +41,7 @@ def find_targets(config: AdaFlowConfig, recording: Recording) -> tuple[np.ndarra
 
 def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.ndarray]:
     actions, fps = recording.columns[ACTION].astype(float), recording.fps
-    episodes = np.split(np.arange(len(actions)), np.flatnonzero(np.diff(recording.episode)) + 1)
+    episodes = recording.rows_of_episodes()
     episodes = episodes[:: -(-len(episodes) // _MOST_EPISODES)]
     key = OBS_STATE if _has_same_joints(config) else ACTION
     states, idle = recording.columns[key].astype(float), is_idle(recording, key)
@@ -153,21 +153,31 @@ def _borrowing(sizes: np.ndarray, idle: np.ndarray) -> np.ndarray:
     return np.where(idle | (sizes == 0), np.maximum(sizes, working.min() if len(working) else 1e-6), sizes)
 
 
+def hold_of(
+    readings: np.ndarray, commands: np.ndarray, unit: float, fps: float
+) -> tuple[float, float] | None:
+    """Where a joint rests well below its command, if it ever does, and by how much."""
+    window, least = max(2, round(2 * SETTLING_SECONDS * fps)), _BLOCKED_SHARE * unit
+    if len(readings) < window:
+        return None
+    readings, commands = (
+        np.lib.stride_tricks.sliding_window_view(own, window) for own in (readings, commands)
+    )
+    gaps = (commands - readings).min(axis=1)
+    blocked = (gaps > least) & (np.ptp(readings, axis=1) < least / 4)
+    return (float(np.median(readings[blocked])), float(np.median(gaps[blocked]))) if blocked.any() else None
+
+
 def _note_if_gripper(
     habits: Habits, joint: int, demonstrations: list[tuple[np.ndarray, np.ndarray]], fps: float
 ) -> None:
     """A gripper is a joint that an object stops short of its command, in nearly every demonstration."""
-    window, least = max(2, round(2 * SETTLING_SECONDS * fps)), _BLOCKED_SHARE * habits.unit[joint]
+    unit = habits.unit[joint]
     for sign in (1, -1):
-        holds = []
-        for states, actions in (own for own in demonstrations if len(own[0]) >= window):
-            readings, commands = (
-                np.lib.stride_tricks.sliding_window_view(sign * values[:, joint], window)
-                for values in (states, actions)
-            )
-            gaps = (commands - readings).min(axis=1)
-            if (blocked := (gaps > least) & (np.ptp(readings, axis=1) < least / 4)).any():
-                holds.append([np.median(readings[blocked]), np.median(gaps[blocked])])
+        found = (
+            hold_of(sign * own[:, joint], sign * sent[:, joint], unit, fps) for own, sent in demonstrations
+        )
+        holds = [hold for hold in found if hold is not None]
         if len(holds) >= _NEARLY_ALL * len(demonstrations):
             readings, gaps = np.array(holds).T
             habits.shutting[joint], habits.lead[joint] = sign, np.inf
@@ -175,7 +185,7 @@ def _note_if_gripper(
                 readings, [1 - _NEARLY_ALL, _NEARLY_ALL]
             )
             habits.squeeze[joint] = np.median(readings + gaps) - habits.narrowest[joint]
-            habits.squeeze[joint] = max(habits.squeeze[joint], least)
+            habits.squeeze[joint] = max(habits.squeeze[joint], _BLOCKED_SHARE * unit)
             counts = [_count_grasps(Grip(habits, joint, fps), *own) for own in demonstrations]
             habits.grasps[joint] = np.quantile(counts, 1 - _NEARLY_ALL, method="lower")
             return

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..checks.robot import WARM_UP_TASK
 from ..checks.senses import BLACK_LEVEL, require_same_scale, require_same_setup
 from ..configuration_adaflow import AdaFlowConfig
-from ..settings import caller
+from ..host import caller
 from .bounds import BoundActions
 from .habits import habits_of
 from .statistics import IDLE, LEAST_SIZE, LOOKS, RESOLUTION, Stats, seen_range

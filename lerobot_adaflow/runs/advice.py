@@ -22,13 +22,8 @@ def run_command(policy: Path, preparation: Preparation, cfg: TrainPipelineConfig
     flags = [f"--policy.path={policy}"]
     # LeRobot's commands overwrite the checkpoint's own map with their flag.
     flags += [f"--rename_map={json.dumps(cfg.rename_map)}"] if cfg.rename_map else []
-    env = (
-        cfg.env.type
-        if cfg.env
-        else robot.removeprefix("scripted_")
-        if robot.startswith("scripted_")
-        else None
-    )
+    simulator = robot.removeprefix("scripted_") if robot.startswith("scripted_") else None
+    env = cfg.env.type if cfg.env else simulator
     env_task = cfg.env.task if cfg.env else scripted_task(preparation.source.root)
     if env not in (None, "so101"):
         command = pasteable("lerobot-eval", *flags, f"--env.type={env}")

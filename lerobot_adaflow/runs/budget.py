@@ -6,9 +6,11 @@ from dataclasses import dataclass
 _LOOKING_SHARE = 0.35
 _MOST_PREPARING_SHARE = 0.7
 _INSPECTING_SHARE = 0.025
-_STARTS_SECONDS = 10  # of `lerobot-train`, twice, and of `inspect`
+_STARTS_SECONDS = 10  # of each leg, and of `inspect`
 _LEAST_VIEWS_A_SECOND, _MOST_VIEWS_A_FRAME = 2, 4
-_INSPECTED_FRAMES = (64, 4000)
+_INSPECTED_FRAMES = (256, 2000)
+# After this many passes over the frames, a policy only learns them by heart.
+_MOST_PASSES, _LEAST_UPDATES = 100, 8000
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Budget:
             return 0
         affordable = int(_LOOKING_SHARE * (self.seconds - self._fixed) / self.costs.view)
         return max(self.least_views, min(affordable, _MOST_VIEWS_A_FRAME * self.frames))
+
+    def most_updates(self, batch_size: int) -> int:
+        return max(_LEAST_UPDATES, _MOST_PASSES * self.frames // batch_size)
 
     @property
     def least_seconds(self) -> float:

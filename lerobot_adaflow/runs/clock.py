@@ -2,6 +2,9 @@
 
 import threading
 import time
+from collections.abc import Callable
+
+Clock = Callable[[], float]
 
 _BEAT_SECONDS = 0.5
 # Longer than any one call keeps the interpreter from its other threads.

@@ -24,6 +24,11 @@ class RunFolder:
         return self.root / "data"
 
     @property
+    def dataset(self) -> Path:
+        """Several datasets as one, or an old one converted."""
+        return self.root / "dataset"
+
+    @property
     def training(self) -> Path:
         """`lerobot-train` refuses a folder that exists, so it has one of its own."""
         return self.root / "training"
@@ -43,6 +48,19 @@ class RunFolder:
     def saved_step(self) -> int:
         last = self.training / "checkpoints" / "last"
         return int(last.resolve().name) if last.exists() else 0
+
+    def judged_step(self) -> int | None:
+        """The last checkpoint that had not seen the held-out episodes."""
+        return self._read().get("judged_step")
+
+    def note_judged(self) -> None:
+        replace_text(self._record, json.dumps(self._read() | {"judged_step": self.saved_step()}, indent=2))
+
+    def judged_policy(self) -> Path:
+        saved = (own for own in (self.root / "checkpoints").iterdir() if own.name.isdecimal())
+        return next(
+            (own / self.policy.name for own in saved if int(own.name) == self.judged_step()), self.policy
+        )
 
     def planned_steps(self) -> int:
         return json.loads((self.policy / "train_config.json").read_bytes())["steps"]
@@ -76,7 +94,7 @@ class RunFolder:
                 f"{self.root} holds a finished run, whose policy is {self.policy}. Choose another "
                 "--output_dir. To train that policy further, add --policy.path=<that policy>."
             )
-        if record["flags"] != flags:
+        if record["flags"] != flags and self.data.exists():
             earlier = pasteable(*(f"--{name}={value}" for name, value in record["flags"].items()))
             raise FileExistsError(
                 f"{self.root} holds an unfinished run with other flags: {earlier}. Give those to resume "
@@ -85,9 +103,9 @@ class RunFolder:
 
     def require_same(self, sources: dict[str, str], dataset: Path) -> None:
         """`sources` has a digest of the dataset and of the recipe."""
-        began_with = (
-            migrate_record(own, sources, self.data, dataset)["sources"] if (own := self._read()) else sources
-        )
+        if not self.data.exists():
+            return
+        began_with = migrate_record(self._read(), sources, self.data, dataset)["sources"]
         if changed := [name for name in sources if sources[name] != began_with[name]]:
             raise FileExistsError(
                 f"{self.root} holds an unfinished run, and its {' and '.join(changed)} changed since it "
@@ -102,7 +120,7 @@ class RunFolder:
             "sources": sources,
             "finished": finished,
         }
-        replace_text(self._record, json.dumps(record | facts, indent=2))
+        replace_text(self._record, json.dumps(self._read() | record | facts, indent=2))
         try:
             if not (self.root / "checkpoints").is_symlink():
                 (self.root / "checkpoints").symlink_to(Path(self.training.name, "checkpoints"), True)
@@ -115,7 +133,14 @@ class RunFolder:
     def clear_leftovers(self) -> None:
         """What a killed run had half written, or writes again."""
         untrained = [] if self.saved_step() else [self.training]
-        for folder in (*self.root.glob("*.partial-*"), *untrained, self.inspection):
+        unused = [] if self.data.exists() else [self.dataset]
+        for folder in (
+            *self.root.glob("*.partial-*"),
+            self.root / "parts",
+            *untrained,
+            *unused,
+            self.inspection,
+        ):
             shutil.rmtree(folder, ignore_errors=True)
 
     def _read(self) -> dict[str, Any]:

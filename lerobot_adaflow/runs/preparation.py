@@ -9,19 +9,21 @@ import numpy as np
 from lerobot.configs.train import TrainPipelineConfig
 from lerobot.datasets import LeRobotDataset, make_train_eval_datasets
 from lerobot.policies import make_policy
+from lerobot.utils.constants import ACTION
 
-from ..checks.files import check_dataset_files
 from ..data.features import FeatureWriter
-from ..data.items import read_items
 from ..data.layout import StoredFeatures
+from ..data.roles import Role
 from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
 from ..files.atomic import new_directory
+from ..host.items import read_items
 from ..training.aiming import find_aiming
 from ..training.dataset import TrainingData
 from ..training.pauses import pauses_in
 from .budget import Costs
 from .views import frame_shares, spread
 
+_HELD_OUT_SHARE, _HELD_OUT, _LEAST_OF_A_TASK = 0.2, (3, 12), 5
 _TRIAL_FRAMES, _TRIAL_VIEWS = 128, 24
 _INSPECTING_SECONDS = 1e-3  # a frame, apart from its pictures
 
@@ -30,7 +32,6 @@ class Preparation:
     def __init__(self, cfg: TrainPipelineConfig) -> None:
         """Builds the run's policy once, so that a fault in the data or the flags shows before any work."""
         options = cfg.dataset
-        check_dataset_files(options.repo_id, options.root)
         self.source = source = LeRobotDataset(
             options.repo_id,
             options.root,
@@ -48,6 +49,7 @@ class Preparation:
         dataset, held_out = make_train_eval_datasets(cfg)
         for key, shape in frame_shapes(source).items():
             describe_camera(dataset.meta.features[key], shape)
+        seen_before = cfg.policy.trained_episodes if cfg.policy.pretrained_path else ""
         policy = make_policy(cfg.policy, ds_meta=dataset.meta, rename_map=cfg.rename_map)
         self.config, encoder = policy.config, policy.model.encoder
         self.weight_bytes = sum(value.nbytes for value in policy.state_dict().values())
@@ -55,25 +57,42 @@ class Preparation:
         self.episodes = dataset.episodes and sorted(
             dataset.episodes + (held_out.episodes if held_out else [])
         )
-        starts, ends = (np.array(source.meta.episodes[f"dataset_{end}_index"]) for end in ("from", "to"))
-        self.rows = np.concatenate(
-            [np.arange(starts[e], ends[e]) for e in self.episodes or range(len(starts))]
-        )
+        recording = TrainingData(source.meta, cfg.rename_map, self.episodes, None).read(self.config)
+        if recording is None:
+            raise ValueError(f"{source.root} is not in LeRobot's own format. Train on it with lerobot-train.")
+        self._recording, self.rows = recording, recording.index
+        self._may_hold_out = held_out is None and seen_before is not None
+        self._seen_before = set((seen_before or "").split())
 
-        shown = Counter(
-            task for e in self.episodes or range(len(starts)) for task in source.meta.episodes[e]["tasks"]
-        )
+        used = np.unique(recording.dataset_episode).tolist()
+        shown = Counter(task for episode in used for task in source.meta.episodes[episode]["tasks"])
         self.usual_task: str = max(shown, key=shown.__getitem__, default="")  # one episode's may have a typo
 
-        needs_pictures = self.config.use_image_history or options.image_transforms.enable
+        needs_pictures = self.config.sees_earlier_pictures or options.image_transforms.enable
         cameras, frozen = encoder.camera_keys, {} if needs_pictures else encoder.frozen()
         self._features = FeatureWriter(source, frozen, cfg.rename_map) if frozen else None
         self.stores_features = bool(frozen)
         unread = {key for key in source.meta.camera_keys if cfg.rename_map.get(key, key) not in cameras}
         unread |= set(self._features.dataset_keys if self._features else [])
         self._keys = [key for key in source.features if key not in unread]
-        self._rename_map = cfg.rename_map
         self._resize_shape = self.config.resize_shape and tuple(self.config.resize_shape)
+
+    def first_episodes(self) -> list[int] | None:
+        """Those to train on until the policy has been judged on the others. None if there are too few."""
+        recording, digests = self._recording, self._recording.digests(ACTION)
+        firsts = np.array([rows[0] for rows in recording.rows_of_episodes()])
+        firsts = firsts[recording.role[firsts] == Role.DEMONSTRATION]
+        assert recording.task is not None
+        tasks = recording.task[firsts]
+        common = recording.dataset_episode[firsts[np.bincount(tasks)[tasks] >= _LEAST_OF_A_TASK]].tolist()
+        fresh = [episode for episode in common if digests[episode] not in self._seen_before]
+        count = min(int(_HELD_OUT_SHARE * len(fresh)), _HELD_OUT[1])
+        if count < _HELD_OUT[0] or not self._may_hold_out:
+            return None
+        held_out = {fresh[int((place + 0.5) * len(fresh) / count)] for place in range(count)}
+        return [
+            episode for episode in self.episodes or range(self.source.num_episodes) if episode not in held_out
+        ]
 
     def measure(self, clock: Callable[[], float], began: float) -> Costs:
         rows = np.arange(min(_TRIAL_FRAMES, len(self.source)))
@@ -103,13 +122,10 @@ class Preparation:
             self._features.finish(folder)
 
     def _viewed_rows(self, views: int) -> np.ndarray:
-        meta = self.source.meta
-        recording = TrainingData(meta, self._rename_map, self.episodes, None).read(self.config)
-        is_paused = pauses_in(recording).ticks_left > 0 if recording else np.zeros(len(self.rows), bool)
-        episode = np.searchsorted(np.array(meta.episodes["dataset_to_index"]), self.rows, side="right")
-        plan = self.config.chunk_size
-        care = find_aiming(recording, plan).need if recording and self.config.correction_size else None
-        return self.rows[spread(frame_shares(episode, is_paused, plan, care), views)]
+        recording, plan = self._recording, self.config.chunk_size
+        care = find_aiming(recording, plan).need if self.config.correction_size else None
+        shares = frame_shares(recording.episode, pauses_in(recording).ticks_left > 0, plan, care)
+        return self.rows[spread(shares, views)]
 
 
 def _seconds_each(work: Iterable[Any], count: int, clock: Callable[[], float]) -> float:

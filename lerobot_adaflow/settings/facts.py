@@ -5,12 +5,6 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Run:
-    batch_size: int  # of one update, over all processes
-    updates: int
-
-
-@dataclass(frozen=True)
 class Facts:
     """Of the episodes that the run trains on, and of the inputs that the policy takes."""
 
@@ -22,13 +16,12 @@ class Facts:
     cameras: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # channels, height and width
     tasks: Mapping[str, int] = field(default_factory=dict)  # how many episodes show each
     rotations: Mapping[str, list[list[int]]] = field(default_factory=dict)
-    state_has_other_joints: bool = False  # than the action, by their names
     has_targets: bool = False  # each action is a position for the same joint of the state
     has_wrist_camera: bool = False  # or any other that moves with the arm
     depth_unit: str | None = None
-    is_cache: bool = False
     action_window: int | None = None  # the actions in a sample, if the dataset is already open
-    run: Run | None = None  # None in one's own loop
+    batch_size: int = 1  # of one update, over all processes
+    updates: int = 0  # 0 in one's own loop
 
     @property
     def episodes_a_task(self) -> float:

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Self
 
 import draccus
 
 # For these, null asks for the derived value.
-_NULL_IS_OPEN = ("use_relative_actions", "tasks", "rotations", "optimizer_lr", "fps", "depth_unit")
+_NULL_IS_OPEN = ("tasks", "rotations", "optimizer_lr", "fps", "depth_unit")
 
 
 class _Open:
@@ -69,7 +69,8 @@ def open_names(config: Any) -> frozenset[str]:
 def asked_of(config: Any, flags: frozenset[str] = frozenset()) -> Settings:
     """What the user set, and the default of each other field. `flags` are set, whatever their values."""
     given = {name for name in flags if getattr(config, name, None) is not None or name not in _NULL_IS_OPEN}
-    defaults = {f.name: deepcopy(f.default.default) for f in fields(config) if isinstance(f.default, _Open)}
+    plain = {f.name: f.default for f in fields(config) if f.default is not MISSING}
+    defaults = {name: deepcopy(own.default) if isinstance(own, _Open) else own for name, own in plain.items()}
     values = {f.name: getattr(config, f.name) for f in fields(config)}
     return Settings(values, (open_names(config) - given) & defaults.keys()).fill(**defaults)
 

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from .rules import has_frozen_trunk
-
 _CHOICES = {
     "backbone": ("mlp", "unet"),
     "inference_precision": ("fp32", "int8"),
@@ -21,25 +19,20 @@ _RANGES = {
     "drop_n_last_frames": (0, math.inf),
     "max_retries": (0, math.inf),
     "eta": (0, math.inf),
-    "target_nfe": (1, math.inf),
     "fork_threshold": (0, math.inf),
     "fps": (1e-6, math.inf),
-    "optimizer_eps": (0, 1),
     "num_inference_steps": (1, math.inf),
     "rtc_training_max_delay": (0, math.inf),
     "mlp_dim": (1, math.inf),
     "mlp_blocks": (1, math.inf),
-    "mlp_members": (1, math.inf),
     "dropout": (0, 0.99),
     "kernel_size": (1, math.inf),
     "n_groups": (1, math.inf),
     "diffusion_step_embed_dim": (4, math.inf),
     "max_image_size": (32, math.inf),
-    "min_image_size": (1, math.inf),
     "crop_ratio": (0.01, 1),
     "spatial_softmax_num_keypoints": (1, math.inf),
     "huber_delta": (1e-6, 1e6),
-    "huber_power": (0.01, 2),
     "last_step_weight": (1e-6, 1),
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),
@@ -49,7 +42,6 @@ _RANGES = {
     "history_dropout": (0, 0.99),
     "correction_size": (0, 1),
     "neighbour_mixing": (0, 1),
-    "foresight_weight": (0, 1e6),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
     "optimizer_lr_backbone": (0, math.inf),
@@ -71,17 +63,8 @@ def check_limits(config: Any) -> None:
             raise ValueError(f"{name} must be a positive [height, width], got {value}.")
     if config.tasks and len(set(config.tasks)) < len(config.tasks):
         raise ValueError(f"tasks must not repeat a task, got {config.tasks}.")
-    if config.use_keypoint_encoder and (config.use_group_norm or config.diffusion_path):
-        raise ValueError(
-            "use_group_norm and diffusion_path need LeRobot's encoder. Leave out use_keypoint_encoder, and "
-            "name no timm model in vision_backbone."
-        )
-    normalises = config.normalization_mapping.get("VISUAL", "IDENTITY") != "IDENTITY"
-    if has_frozen_trunk(config) and (normalises or not config.use_keypoint_encoder):
-        raise ValueError(
-            f"vision_backbone={config.vision_backbone} names a timm model, which needs use_keypoint_encoder "
-            "and IDENTITY for VISUAL in normalization_mapping. Leave those out, or name resnet18."
-        )
+    if config.solver == "adaptive" and config.eta is None and config.format_version > 3:
+        raise ValueError("solver=adaptive needs --policy.eta. `lerobot-adaflow calibrate` finds one.")
     _validate_execution(config)
     if config.backbone == "unet":
         _validate_unet(config)

@@ -1,109 +1,145 @@
-"""The rules for every policy. docs/configuration.md gives each with its reason."""
+"""Every setting that is derived, and why. All the other defaults stand in configuration_adaflow.py."""
 
 import math
 import re
-from typing import Any
+from typing import Any, Literal
 
 from lerobot.configs import NormalizationMode
 
-from .facts import Facts, Run
+from .facts import Facts
 from .given import Settings
 
-LONGEST_DERIVED_CHUNK = 32
-SHORTEST_CHUNK = 16
-DEFAULT_LR = {"mlp": 2e-3, "unet": 1e-4}
-_TRAINED_WHOLE = re.compile(r"compact|(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d")
-_FAST_FPS = 45
-_MOST_LOOKAHEAD_SECONDS = 0.03
-_ENOUGH_SECONDS, _SCARCE_SECONDS = 0.25, 0.05
-# The augmentation for the scarcest data. The spread that it adds is no fork, and no reason to learn less.
-_STRONGEST = {"observation_noise": 0.05, "state_shift": 0.15, "scene_shift": 1.0}
-_STRONGEST |= {"fork_threshold": 0.4, "huber_power": 1.0}
-_TUNED = Run(batch_size=128, updates=6000)  # the run on which the MLP's optimiser was tuned
-TUNED_PASSES, _MOST_DROPOUT = 30, 0.4
+SHORTEST_CHUNK, LONGEST_CHUNK = 16, 32
+_TORCHVISION = re.compile(r"(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d")
+
+# The paper's network, and LeRobot's camera encoder, keep the diffusion policy's defaults.
+_UNET = {"optimizer_lr": 1e-4}
+_RESNET = {"max_image_size": 256, "spatial_softmax_num_keypoints": 32}
+
+# Beside a picture, more draws of noise are all but free.
+_CAMERAS = {
+    "frozen": {"noise_draws": 3, "optimizer_lr": 3e-3, "optimizer_weight_decay": 0.1},
+    "compact": {"noise_draws": 4, "crop_ratio": 0.95},
+    "resnet": {},
+}
+
+# Among few scenes, exact joints tell which one this is, and the network need not look. Each encoder has its
+# own cure. The spread that a cure adds is no fork.
+_FEW_EPISODES = 150  # of each task
+_BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
+_MIXED_NEIGHBOURS = {"neighbour_mixing": 0.0}
+# They replace the shift of the joints alone, and the arm's speed must not stand in for a look.
+_CORRECTIONS = {
+    "correction_size": 0.1,
+    "state_shift": 0.0,
+    "whiten_observations": False,
+    "history_dropout": 0.5,
+    "spatial_softmax_num_keypoints": 8,
+    "huber_delta": 0.01,
+}
+
+# With under this many seconds for each pair of inputs, the network would learn its episodes by heart.
+_SCARCE_SECONDS = 0.1
+_SCARCE = {
+    "observation_noise": 0.05,
+    "state_shift": 0.15,
+    "scene_shift": 1.0,
+    "whiten_observations": False,
+    "fork_threshold": 0.4,
+}
+
+_TUNED_UPDATES = 6000
 
 
-def has_frozen_trunk(settings: Any) -> bool:
-    """Whether `vision_backbone` names a timm model, and not `compact` or one of torchvision's ResNets."""
-    return not _TRAINED_WHOLE.fullmatch(settings.vision_backbone)
+def encoder_kind(vision_backbone: str) -> Literal["frozen", "compact", "resnet"]:
+    if vision_backbone == "compact":
+        return "compact"
+    return "resnet" if _TORCHVISION.fullmatch(vision_backbone) else "frozen"
+
+
+def tuned_batch_size(has_cameras: bool) -> int:
+    return 32 if has_cameras else 128
 
 
 def without_data(asked: Settings) -> Settings:
-    """Defaults that make room for what the user set."""
-    asked = asked.fill(chunk_size=max(asked.chunk_size, asked.n_action_steps + asked.action_lookahead))
-    asked = asked.fill(n_action_steps=min(asked.n_action_steps, part_of_plan(asked, 1)))
-    if has_frozen_trunk(asked):  # it takes pictures from 0 to 1
-        as_they_are = asked.normalization_mapping | {"VISUAL": NormalizationMode.IDENTITY}
-        asked = asked.fill(use_keypoint_encoder=True, normalization_mapping=as_they_are)
-    is_papers_rule = asked.is_given("target_nfe") or asked.eta is not None
-    return asked.fill(solver="adaptive") if is_papers_rule else asked
+    """Defaults that go with what the user set."""
+    own = asked.fill(chunk_size=max(asked.chunk_size, asked.n_action_steps + asked.action_lookahead))
+    own = own.fill(n_action_steps=min(own.n_action_steps, _part_of_plan(own, 1)))
+    if own.backbone == "unet":
+        own = own.fix(**_UNET, optimizer_weight_decay=own.optimizer_weight_decay)
+    if encoder_kind(own.vision_backbone) == "resnet":
+        mapping = own.normalization_mapping | {"VISUAL": NormalizationMode.MEAN_STD}
+        own = own.fill(**_RESNET, normalization_mapping=mapping)
+    return own
 
 
-def for_data(facts: Facts, asked: Settings) -> Settings:
-    # Half a second shows a motion's shape. A longer plan spends the network on what is never run.
-    so_far = asked.fill(chunk_size=plan_length(facts, asked, seconds=0.5), huber_power=0.5)
-    # Each new plan is a chance to linger, so half of one is run. A slow robot's short plan is renewed sooner.
-    runs_half = so_far.chunk_size > SHORTEST_CHUNK or facts.fps >= _FAST_FPS
-    so_far = so_far.fill(n_action_steps=part_of_plan(so_far, 2 if runs_half else 4))
-    if facts.inputs:
-        so_far = so_far.fill(**_for_scarce_data(facts, so_far))
-    if asked.backbone == "mlp":
-        # Weights grow with the square of the width, so they keep pace with the numbers to be learned.
-        width = 64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256)
-        so_far = so_far.fill(mlp_dim=min(max(width, 192), 512))
-        if facts.run and not facts.cameras:
-            so_far = so_far.fill(**_for_long_run(facts.run, facts.frames, so_far))
-    return so_far.fill(action_margin=0.1, history_dropout=0.2 if asked.n_obs_steps > 1 else 0.0)
-
-
-def for_run(run: Run | None, asked: Settings) -> Settings:
-    """Make several small updates act as one of the tuned size, by the square-root rule of Malladi et al.
-    (2022). It may not depend on the data: LeRobot asks for the optimiser before it opens the dataset."""
-    as_one = min(_TUNED.batch_size // run.batch_size, run.updates // _TUNED.updates) if run else 1
-    if as_one < 2 or asked.backbone != "mlp" or asked.is_given("optimizer_lr"):
-        return asked
-    return asked.fill(
-        optimizer_lr=DEFAULT_LR["mlp"] / math.sqrt(as_one),
-        optimizer_weight_decay=asked.optimizer_weight_decay / math.sqrt(as_one),
-        optimizer_betas=tuple(round(1 - (1 - beta) / as_one, 8) for beta in asked.optimizer_betas),
+def derive(facts: Facts, asked: Settings) -> dict[str, Any]:
+    """A value for each field that the user left open. It reads nothing else, and changes nothing."""
+    own = without_data(asked).fill(
+        fps=facts.fps, tasks=list(facts.tasks), rotations=dict(facts.rotations), depth_unit=facts.depth_unit
     )
+    if facts.cameras:
+        own = own.fill(**_for_cameras(facts, own))
+    elif facts.frames / facts.fps < _SCARCE_SECONDS * facts.inputs**2:
+        own = own.fill(**_SCARCE)
+    own = own.fill(chunk_size=_plan_length(facts, own), mlp_dim=_width(facts))
+    own = own.fill(n_action_steps=_part_of_plan(own, _plans_a_chunk(facts, own)))
+    own = own.fill(**_for_small_batches(facts, own))
+    return {name: own.values[name] for name in asked.open}
 
 
-def plan_length(facts: Facts, asked: Settings, seconds: float) -> int:
-    length = min(max(2 ** round(math.log2(seconds * facts.fps)), SHORTEST_CHUNK), LONGEST_DERIVED_CHUNK)
-    return max(min(length, facts.action_window or length), asked.chunk_size)
+def shrunk(shape: tuple[int, ...], longest: int | None) -> tuple[int, int]:
+    _, height, width = shape
+    scale = min(1, (longest or math.inf) / max(height, width))
+    return max(1, round(height * scale)), max(1, round(width * scale))
 
 
-def part_of_plan(settings: Settings, parts: int) -> int:
-    return max(1, min(settings.chunk_size // parts, settings.chunk_size - settings.action_lookahead))
+def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
+    kind = encoder_kind(own.vision_backbone)
+    sizes = {shrunk(shape, own.max_image_size) for shape in facts.cameras.values()}
+    values = _CAMERAS[kind] | {"resize_shape": sizes.pop() if len(sizes) == 1 else None}
+    has_few = facts.episodes_a_task < _FEW_EPISODES
+    if has_few:
+        values["fork_threshold"] = 0.55
+    # With a fixed camera alone, corrections have shown no gain.
+    can_correct = (
+        kind == "frozen" and facts.has_targets and facts.has_wrist_camera and own.use_relative_actions
+    )
+    if own.correction_size or (has_few and can_correct and not own.is_given("correction_size")):
+        return values | _CORRECTIONS
+    return values | ((_MIXED_NEIGHBOURS if kind == "frozen" else _BLURRED_JOINTS) if has_few else {})
 
 
-def toward(settings: Settings, limits: dict[str, float], share: float) -> dict[str, float]:
+def _plan_length(facts: Facts, own: Settings) -> int:
+    """Half a second shows a motion's shape, and more would spend the network on what is never run. A camera
+    gets a second, or a fifth of an episode: it must see where the motion leads."""
+    seconds = min(1, facts.frames / facts.episodes / facts.fps / 5) if facts.cameras else 0.5
+    length = min(max(2 ** round(math.log2(seconds * facts.fps)), SHORTEST_CHUNK), LONGEST_CHUNK)
+    return max(min(length, facts.action_window or length), own.chunk_size)
+
+
+def _plans_a_chunk(facts: Facts, own: Settings) -> int:
+    """Each new plan is a chance to linger. But a slow robot must react in time, and so must a correction."""
+    return 4 if own.correction_size or (own.chunk_size <= SHORTEST_CHUNK and facts.fps < 45) else 2
+
+
+def _part_of_plan(own: Settings, parts: int) -> int:
+    return max(1, min(own.chunk_size // parts, own.chunk_size - own.action_lookahead))
+
+
+def _width(facts: Facts) -> int:
+    """Weights grow with the square of the width, so they keep pace with the numbers to be learned."""
+    return min(max(64 * math.ceil(math.sqrt(facts.frames * facts.joints) / 256), 192), 512)
+
+
+def _for_small_batches(facts: Facts, own: Settings) -> dict[str, Any]:
+    """Bare `lerobot-train` makes 100,000 updates of 8. Several then act as one of the tuned size, by the
+    square-root rule of Malladi et al. (2022)."""
+    as_one = min(tuned_batch_size(bool(facts.cameras)) // facts.batch_size, facts.updates // _TUNED_UPDATES)
+    if as_one < 2 or own.is_given("optimizer_lr"):
+        return {}
     return {
-        name: round(settings.values[name] + share * (most - settings.values[name]), 4)
-        for name, most in limits.items()
+        "optimizer_lr": own.optimizer_lr / math.sqrt(as_one),
+        "optimizer_weight_decay": own.optimizer_weight_decay / math.sqrt(as_one),
+        "optimizer_betas": tuple(round(1 - (1 - beta) / as_one, 8) for beta in own.optimizer_betas),
     }
-
-
-def _for_scarce_data(facts: Facts, so_far: Settings) -> dict[str, Any]:
-    """Whitening estimates a number for each pair of inputs. With too few seconds for each, the faint
-    directions that it lifts are accidents of the recording, and the network learns episodes by heart."""
-    seconds_a_pair = facts.frames / facts.fps / facts.inputs**2
-    scarcity = min(max(math.log(_ENOUGH_SECONDS / seconds_a_pair, _ENOUGH_SECONDS / _SCARCE_SECONDS), 0), 1)
-    # Strong noise blurs how far along its motion the robot is, so it lags and lingers.
-    lookahead = int(scarcity * _MOST_LOOKAHEAD_SECONDS * facts.fps)
-    return toward(so_far, _STRONGEST, scarcity) | {
-        "whiten_observations": scarcity < 1,
-        "action_lookahead": min(lookahead, so_far.chunk_size - so_far.n_action_steps),
-    }
-
-
-def usual_runs(samples: float, frames: int) -> float:
-    """A run's length, where 1 has both the tuned run's samples and its passes over the data."""
-    return samples / max(_TUNED.batch_size * _TUNED.updates, TUNED_PASSES * frames)
-
-
-def _for_long_run(run: Run, frames: int, so_far: Settings) -> dict[str, float]:
-    """From twice to eight times a usual run, more and more is learned by heart."""
-    times = min(max(usual_runs(run.batch_size * run.updates, frames), 2), 8)
-    return toward(so_far, {"dropout": _MOST_DROPOUT}, math.log(times / 2, 4))

@@ -26,6 +26,22 @@ class Aiming(NamedTuple):
 
 
 def find_aiming(recording: Recording, plan: int) -> Aiming:
+    """A correction's frame takes the values of the demonstrated one that is most like it."""
+    shown = recording.demonstrations()
+    aiming = _of_demonstrations(shown, plan)
+    if shown is recording:
+        return aiming
+    unit = np.ptp(shown.columns[OBS_STATE], axis=0).clip(min=1e-9)
+
+    def motions(own: Recording) -> np.ndarray:
+        now_and_soon = own.windows(np.arange(len(own.index)), [0, plan // 2])
+        return (own.columns[OBS_STATE] / unit)[now_and_soon].reshape(len(own.index), -1)
+
+    nearest = KDTree(motions(shown)).query(motions(recording))[1]
+    return Aiming(aiming.spread[nearest], aiming.need[nearest])
+
+
+def _of_demonstrations(recording: Recording, plan: int) -> Aiming:
     states, rows = recording.columns[OBS_STATE].astype(float), np.arange(len(recording.index))
     poses, done = 2 * states / np.ptp(states, axis=0).clip(min=1e-9), shares_done(recording)
     task = np.zeros_like(rows) if recording.task is None else recording.task

@@ -4,22 +4,23 @@ import logging
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from lerobot.processor.rename_processor import rename_keys, rename_stats
-from lerobot.utils.constants import ACTION, OBS_STATE
+from lerobot.utils.constants import ACTION
 
 from ..checks.recording import require_finite_recording
 from ..checks.robot import task_key
 from ..configuration_adaflow import AdaFlowConfig
-from ..data.layout import STORAGE_FORMAT
 from ..data.looks import camera_looks, moves_with_the_arm
 from ..data.recording import Recording, read_recording
+from ..host import caller
 from ..processing.habits import find_targets, named_velocities
 from ..processing.rotations import find_rotations
-from ..settings import caller
 from ..settings.facts import Facts
 from ..settings.given import Settings
+from .selection import worth_learning
 
 logger = logging.getLogger(__name__)
 
@@ -58,10 +59,11 @@ class TrainingData:
         return [key for key in depth if key in config.image_features]
 
     def camera_looks(self, config: AdaFlowConfig) -> dict[str, dict[str, list[float]]]:
-        keys = [
-            key for key in self.meta.camera_keys if self.rename_map.get(key, key) in config.image_features
-        ]
-        return rename_keys(camera_looks(self.meta, self.dataset, keys), self.rename_map)
+        return {key: own for key, own in self._looks.items() if key in config.image_features}
+
+    @cached_property
+    def _looks(self) -> dict[str, dict[str, list[float]]]:
+        return rename_keys(camera_looks(self.meta, self.dataset, self.meta.camera_keys), self.rename_map)
 
     def read(self, config: AdaFlowConfig) -> Recording | None:
         """The columns that the policy trains on."""
@@ -71,7 +73,7 @@ class TrainingData:
         if recording is None:
             return None
         require_finite_recording(recording, {key: config.joint_names(key) for key in recording.columns})
-        return replace(recording, is_speed=named_velocities(config))
+        return worth_learning(replace(recording, is_speed=named_velocities(config)))
 
     def tasks(self, recording: Recording | None) -> dict[str, int]:
         """The first spelling of each task in the episodes in use, and how many of them show it."""
@@ -94,27 +96,26 @@ class TrainingData:
         if recording is not None and not asked.is_given("rotations") and not asked.diffusion_path:
             flat = [key for key, shape in vectors.items() if len(shape) == 1]
             rotations = find_rotations(recording, {key: config.joint_names(key) for key in (*flat, ACTION)})
-        state_names = config.joint_names(OBS_STATE)
         windows = [(dataset.delta_timestamps or {}).get(ACTION) for dataset in caller.datasets(self.meta)]
         return Facts(
             fps=float(self.meta.fps),
             frames=len(recording.index) if recording else sum(self._column("length")),
-            episodes=self.meta.total_episodes if self.episodes is None else len(set(self.episodes)),
+            episodes=len(recording.rows_of_episodes() if recording else self._column("length")),
             joints=config.action_feature.shape[0],
             inputs=sum(map(math.prod, vectors.values())),
             cameras={key: tuple(feature.shape) for key, feature in config.image_features.items()},
             tasks=self.tasks(recording),
             rotations=rotations,
-            state_has_other_joints=bool(config.action_names)
-            and state_names not in (None, config.action_names),
             has_targets=recording is not None
             and not rotations
             and bool(find_targets(config, recording)[0].all()),
-            has_wrist_camera=any(map(moves_with_the_arm, self.camera_looks(config).values())),
+            has_wrist_camera=any(
+                moves_with_the_arm(own) and config.image_features[key].shape[0] == 3
+                for key, own in self.camera_looks(config).items()
+            ),
             depth_unit=self.depth_unit if self.depth_cameras(config) else None,
-            is_cache=self.meta.storage_format == STORAGE_FORMAT,
             action_window=min((len(window) for window in windows if window), default=None),
-            run=caller.run(config),
+            **caller.run_size(config),
         )
 
     def _column(self, name: str) -> list[Any]:

@@ -25,23 +25,29 @@ from ..checks.features import check_same_inputs, check_same_joints
 from ..checks.robot import joint_label
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
+from ..data.roles import Role
 from ..files.sources import source_name
-from ..legacy.formats import translate
+from ..host import caller
+from ..legacy.formats import RETIRED, migrate
+from ..legacy.networks import model_class
 from ..networks import FlowModel
 from ..networks.encoder import TASK_DIM
-from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener, make_action_frame
+from ..networks.statistics import FIT_SAMPLES, RelativeFrame, Whitener
 from ..processing.angles import UnwrapAngles, rotations_of
 from ..processing.pipelines import find_step, load_processors
-from ..processing.statistics import Stats, merged_stats
-from ..settings import caller
+from ..processing.statistics import HABITS, Stats, merged_stats
+from ..settings.diffusion import UNET_ONLY
 from ..settings.given import adopt, asked_of
 from .dataset import TrainingData, distinct
-from .preparation import as_learned, measure, take_names, takes_any_inputs
+from .preparation import as_learned, measure, note_episodes, take_names, takes_any_inputs
 
 logger = logging.getLogger(__name__)
 
-# LeRobot has chosen the optimiser by now, and a calibration is not in the weights.
-_NOT_INHERITED = ("optimizer_lr", "optimizer_betas", "optimizer_weight_decay", "solver", "target_nfe")
+# LeRobot has chosen the optimiser by now.
+_NOT_INHERITED = ("optimizer_lr", "optimizer_betas", "optimizer_weight_decay")
+# The weights go with these, so the checkpoint's values replace the defaults.
+_OF_THE_WEIGHTS = ("backbone", "mlp_blocks", "use_relative_actions", "vision_backbone", "vision_architecture")
+_OF_THE_WEIGHTS += ("action_lookahead", "trained_episodes", *UNET_ONLY, *RETIRED)
 NO_PEFT = (
     "AdaFlow cannot train with PEFT: an adapter saves neither the statistics that training fits, nor the "
     "weights that new tasks and joints change, so it would act differently once loaded. The policy is small, "
@@ -68,10 +74,15 @@ def inherit(config: AdaFlowConfig, stored: AdaFlowConfig) -> None:
     """The fields that the user left open take the checkpoint's values, which its weights go with."""
     names = asked_of(config).open.difference(_NOT_INHERITED)
     adopt(config, {name: getattr(stored, name) for name in sorted(names)})
+    for name in _OF_THE_WEIGHTS:
+        if getattr(config, name) == getattr(AdaFlowConfig, name):
+            setattr(config, name, getattr(stored, name))
+    if not model_class(stored).sees_forks and config.solver == "fork":
+        config.solver = stored.solver
     config.action_names = config.action_names or stored.action_names
     config.input_names = stored.input_names | config.input_names
     config.depth_cameras, config.left_out_tasks = stored.depth_cameras, stored.left_out_tasks
-    translate(config)
+    migrate(config)
 
 
 def reopen(config: AdaFlowConfig, stored: AdaFlowConfig, data: TrainingData) -> None:
@@ -98,11 +109,14 @@ def reopen(config: AdaFlowConfig, stored: AdaFlowConfig, data: TrainingData) -> 
             config.training_stage = "joint"
         if "eta" not in flags and config.training_stage == "joint":
             config.eta = None
+            if config.solver == "adaptive" and model_class(config).sees_forks:
+                config.solver = "fork"
 
 
 def as_trained(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
     """The dataset's columns as the checkpoint's network sees them."""
     recording, saved = data.read(config), _saved_preprocessor(config)
+    note_episodes(config, recording)
     unwrap = saved and find_step(saved, UnwrapAngles)
     return recording and as_learned(config, recording, unwrap.angles if unwrap else {})
 
@@ -125,6 +139,7 @@ def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
     if saved is not None and not data.rename_map:
         data = replace(data, rename_map=find_step(saved, RenameObservationsProcessorStep).rename_map)
     recording = data.read(config)
+    note_episodes(config, recording)
     _add_tasks(model, data, list(data.tasks(recording)))
     if saved is None:
         return recording and as_learned(config, recording, {})
@@ -138,7 +153,10 @@ def adapt(model: FlowModel, data: TrainingData) -> Recording | None:
     recording, new = measure(config, data, recording, angles)
     if recording is None or config.training_stage == "variance":
         return recording
-    stats, outgrown = merged_stats(config, find_step(saved, NormalizerProcessorStep).stats, new)
+    old = find_step(saved, NormalizerProcessorStep).stats
+    if Role.DEMONSTRATION not in recording.role:  # corrections do not show how the task begins and ends
+        new |= {key: old[key] for key in old.keys() & {HABITS, *config.image_features}}
+    stats, outgrown = merged_stats(config, old, new)
     config.units = Units(stats, dataset_stats=deepcopy((data.meta.stats or {}) | data.stats))
     joints = [
         f"{joint_label(config.joint_names(key), number)} of '{key}'"
@@ -219,7 +237,7 @@ def _refit_joints(
     if isinstance(frame := model.action_frame, RelativeFrame):
         actions = windows(ACTION, list(range(config.chunk_size)))
         joints = masks[ACTION] | frame.reading(masks[OBS_STATE])
-        fresh = make_action_frame(config, model.damps_tremor).to(device)
+        fresh = model.make_action_frame().to(device)
         fresh.fit(actions, torch.ones_like(actions[..., 0], dtype=torch.bool), history)
         for name in ("slope", "intercept", "scale"):
             getattr(frame, name)[..., joints] = getattr(fresh, name)[..., joints]

@@ -11,7 +11,7 @@ from lerobot.policies.diffusion.modeling_diffusion import DiffusionPolicy
 from ..configuration_adaflow import AdaFlowConfig
 from ..networks import FlowModel
 from ..networks.cameras import resized_shape
-from ..settings.diffusion_flags import UNET_ONLY
+from ..settings.diffusion import UNET_ONLY
 
 UNET_FIELDS = ("n_obs_steps", *UNET_ONLY)
 CAMERA_FIELDS = ("vision_backbone", "use_group_norm", "spatial_softmax_num_keypoints", "crop_shape")

@@ -27,10 +27,9 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     t = _draw_times(chunk, config.one_step_share) * latest_time(model)
     x_t, target = interpolate(torch.randn_like(chunk), chunk, t)
 
-    velocities, features = model.backbone(x_t, t, cond)
+    velocity, features = model.backbone(x_t, t, cond)
     log_spreads = model.variance_head(features)
-    # One for each member. Members that were trained on their mean would make one network.
-    residuals = target - velocities.float().reshape(-1, *target.shape)
+    residuals = target - velocity.float()
     chunk_errors = residuals * per_row(1 - t, target)
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
@@ -38,12 +37,11 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
     weights = valid * step_weights
     if config.correction_size:  # each joint counts alone, or doubt about the gripper's moment drowns the aim
         errors, weights = errors.flatten(-2).unsqueeze(-1), weights.repeat_interleave(chunk.shape[2], dim=1)
-    fit = velocity_loss(errors, weights, config.huber_delta, config.huber_power)
-    # The head learns a member's error. Their mean's is smaller on the training data, and would hide forks.
+    fit = velocity_loss(errors, weights, config.huber_delta)
     spread = variance_loss(residuals, log_spreads[:, 0], valid)
     if model.sees_forks:
         spread = spread + fork_loss(chunk_errors, log_spreads[:, 1], valid)
-    return Losses(fit.mean(dim=0), spread.mean(dim=0), log_spreads[:, 0].exp())
+    return Losses(fit, spread, log_spreads[:, 0].exp())
 
 
 def latest_time(model: FlowModel) -> float:

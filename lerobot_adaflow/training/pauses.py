@@ -12,6 +12,7 @@ import torch
 from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor
 
+from ..checks.recording import runs_of
 from ..data.recording import Recording
 from ..processing.statistics import rounding
 
@@ -105,7 +106,7 @@ def find_pauses(robot: np.ndarray, scene: np.ndarray, episode: np.ndarray, fps: 
     cue_size = _cue_size(scene, window)
     for offset, frames in zip([0, *starts], still, strict=True):
         onset, last = offset, offset + len(frames)
-        for start, end in _runs(frames) + offset:
+        for start, end in runs_of(frames) + offset:
             if end < last:
                 # The speed looks half a window each way, so the robot rests that much longer than it shows.
                 departure = _departure(robot[:last], scene[:last], cue_size, (start, end), window)
@@ -175,7 +176,7 @@ def _travel(joints: np.ndarray, window: int) -> np.ndarray:
 
 
 def _without_blips(still: np.ndarray, window: int) -> np.ndarray:
-    for start, end in _runs(~still):
+    for start, end in runs_of(~still):
         if end - start < window < len(still) and (start == 0 or still[start - 1]):
             still[start:end] = True
     return still
@@ -200,8 +201,3 @@ def _departure(
     has_moved = (np.abs(robot[ahead] - robot[ahead][0]) > 2 * wander).any(axis=1)
     jumps &= ~np.logical_or.accumulate(has_moved)[:-1]
     return ahead.start + 1 + int(jumps.argmax()) if jumps.any() else departure
-
-
-def _runs(mask: np.ndarray) -> np.ndarray:
-    """(R, 2) start and end of each run of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -9,49 +9,53 @@ import numpy as np
 import torch
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.processor.rename_processor import rename_keys
-from lerobot.utils.constants import ACTION, OBS_STATE
+from lerobot.utils.constants import ACTION
 from lerobot.utils.feature_utils import dataset_to_policy_features
 
 from ..checks import features as feature_checks
 from ..checks.recording import require_no_wraps
 from ..configuration_adaflow import AdaFlowConfig, Units
 from ..data.recording import Recording
-from ..legacy.formats import stamp_new
+from ..data.roles import Role
+from ..host import caller
+from ..legacy.formats import RETIRED, renew
 from ..processing.angles import Angles, fit_angles, unbroken
 from ..processing.habits import measure_habits
 from ..processing.statistics import HABITS, LOOKS, Stats, measured_stats, usable_stats
-from ..settings import caller
-from ..settings.derived import derive
 from ..settings.given import adopt, asked_of, open_names
 from ..settings.limits import check_limits
+from ..settings.rules import derive
 from .dataset import TrainingData
 from .pauses import PauseTable
 from .repairs import repaired
+from .selection import say_what_is_learned
 
 logger = logging.getLogger(__name__)
 
 
 def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
     """Settle a new policy's config, before its networks are built."""
-    stamp_new(config)
+    renew(config)
     _take_features(config, data)
     recording = data.read(config)
+    if recording is not None and Role.DEMONSTRATION not in recording.role:
+        raise ValueError(
+            "This dataset holds only corrections, which begin in mid-task. Give the demonstrations too, "
+            "with a second --dataset.repo_id for `lerobot-adaflow train`, or fine-tune with --policy.path."
+        )
+    config.trained_episodes = ""
+    note_episodes(config, recording)
 
     asked = asked_of(config, caller.policy_flags(config))
     facts = data.facts(config, asked, recording)
-    derived = derive(facts, asked)
+    derived = dict(sorted(derive(facts, asked).items()))
     config.derived = {name: was for name, was in config.derived.items() if name == "input_features"}
-    adopt(config, derived)
+    adopt(config, {name: value for name, value in derived.items() if name not in RETIRED})
     config.left_out_tasks = [] if asked.is_given("tasks") else data.left_out_tasks(list(facts.tasks))
     config.depth_cameras = data.depth_cameras(config)
-    if config.use_relative_actions and facts.state_has_other_joints:
-        raise ValueError(
-            "use_relative_actions needs the same joints in the same order, but observation.state has "
-            f"{config.joint_names(OBS_STATE)} and action has {config.action_names}. Set "
-            "--policy.use_relative_actions=false, or correct the names in meta/info.json."
-        )
     check_limits(config)
     config.validate_features()
+    caller.renew_optimizer(config)
     changed = [f"{name}={value}" for name, value in derived.items() if _is_news(name, value, asked.values)]
     logger.info("Derived from the dataset at %g Hz and from the run: %s", facts.fps, " ".join(changed))
     logger.info(
@@ -70,8 +74,19 @@ def prepare_new(config: AdaFlowConfig, data: TrainingData) -> Recording | None:
     return recording
 
 
+def note_episodes(config: AdaFlowConfig, recording: Recording | None) -> None:
+    """Record them, so that no verdict rests on one that the weights have seen. None is for not known."""
+    if recording is None or config.trained_episodes is None:
+        config.trained_episodes = None
+    else:
+        digests = [*config.trained_episodes.split(), *recording.digests(ACTION).values()]
+        config.trained_episodes = " ".join(dict.fromkeys(digests))
+    if recording is not None:
+        say_what_is_learned(recording)
+
+
 def _is_news(name: str, value: Any, defaults: Any) -> bool:
-    usual = ("fps", "tasks", "rotations", "normalization_mapping", "use_fitted_anchor")
+    usual = ("fps", "tasks", "rotations", "normalization_mapping")
     return value != defaults[name] and name not in usual
 
 
@@ -127,7 +142,7 @@ def measure(
     stats = measured_stats(data.stats, recording, replace=not is_as_stored)
     for key, looks in data.camera_looks(config).items():
         stats[key] = stats.get(key, {}) | {name: np.array(looks[name]) for name in LOOKS if name in looks}
-    return recording, stats | {HABITS: measure_habits(config, recording)}
+    return recording, stats | {HABITS: measure_habits(config, recording.demonstrations())}
 
 
 def as_learned(config: AdaFlowConfig, recording: Recording, angles: Angles) -> Recording:

@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..data.recording import Recording
+from ..data.roles import Role
 from .pauses import pauses_in
 
 _QUADRATIC_BELOW = 0.05
@@ -20,10 +21,11 @@ def shares_done(recording: Recording) -> np.ndarray:
 class ProgressTable:
     def __init__(self, recording: Recording) -> None:
         self._shares = torch.full((recording.index.max() + 2,), torch.nan)
-        self._shares[torch.from_numpy(recording.index)] = torch.from_numpy(shares_done(recording)).float()
+        shares = np.where(recording.role == Role.DEMONSTRATION, shares_done(recording), np.nan)
+        self._shares[torch.from_numpy(recording.index)] = torch.from_numpy(shares).float()
 
     def loss(self, index: Tensor, guesses: Tensor) -> Tensor:
-        """(B,). A frame that training left out costs nothing."""
+        """(B,). A correction, or a frame that training left out, costs nothing."""
         self._shares = self._shares.to(guesses.device)
         shares = self._shares[index.flatten().clamp(max=len(self._shares) - 1)]
         targets = shares.where(shares.isfinite(), guesses.detach())

@@ -1,4 +1,4 @@
-"""Faults of a recording that training can undo: glitched frames, and actions that only copy the state."""
+"""Making batches agree with the recording as it is learned: its glitches, lead, gaps and corrections."""
 
 import logging
 from dataclasses import replace
@@ -12,12 +12,16 @@ from torch import Tensor
 from ..checks.recording import Names, describe_faults, find_glitches
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
+from ..data.roles import Role
 from ..flow.solver import per_row
 
 logger = logging.getLogger(__name__)
 
 # About how long a hobby servo takes to get where it is sent.
 _SERVO_LAG_SECONDS = 0.1
+# Together the corrections weigh this much of the demonstrations, so that a few count. After Sirius (Liu et
+# al., 2023).
+_CORRECTIONS_SHARE, _MOST_CORRECTION_WEIGHT = 0.5, 5
 
 
 def repaired(recording: Recording, names: Names) -> Recording:
@@ -48,29 +52,41 @@ def repaired(recording: Recording, names: Names) -> Recording:
 
 
 class RepairTable:
-    """Makes a batch agree with a repaired recording, by each sample's `index`."""
+    """Looked up by each sample's `index`."""
 
     def __init__(self, recording: Recording, config: AdaFlowConfig) -> None:
         self._lead, self._keys = recording.action_lead, list(recording.columns)
-        self._is_spoiled = torch.zeros(recording.index.max() + 2, dtype=torch.bool)
+        is_correction, rows = recording.role == Role.CORRECTION, np.arange(len(recording.index))
+        boost = _CORRECTIONS_SHARE * (~is_correction).sum() / max(1, is_correction.sum())
+        weight = np.where(is_correction, np.clip(boost, 1, _MOST_CORRECTION_WEIGHT), 1)
+        ticks_left = np.searchsorted(recording.episode, recording.episode, side="right") - rows
         glitches = np.flatnonzero(False if recording.is_glitch is None else recording.is_glitch)
-        readers = recording.windows(
-            glitches, list(range(1 - config.chunk_size - self._lead, config.n_obs_steps))
-        )
-        self._is_spoiled[torch.from_numpy(recording.index[readers.ravel()])] = True
-        self._has_glitches = bool(len(glitches))
+        reach = list(range(1 - config.chunk_size - self._lead, config.n_obs_steps))
+        spoiled = recording.index[recording.windows(glitches, reach).ravel()]
+
+        # Frames of episodes that are not in use, and the spare last row, are taken as they are.
+        size = max(recording.index.max(), recording.left_out.max(initial=0)) + 2
+        table = np.tile([1, np.inf, 0], (size, 1))
+        table[recording.index, :2] = np.c_[weight / weight.mean(), ticks_left]
+        table[recording.left_out, 0], table[spoiled, 0], table[spoiled, 2] = 0, 0, 1
+        self._table, self._has_glitches = torch.from_numpy(table).float(), bool(len(glitches))
+        self._is_needed = bool(self._lead or len(glitches) or len(recording.left_out) or is_correction.any())
 
     def apply(self, batch: dict[str, Any]) -> tuple[dict[str, Any], Tensor | float]:
-        """The batch, and each sample's weight. One that holds a glitch is blank, and weighs nothing."""
-        batch, padding = dict(batch), f"{ACTION}_is_pad"
-        if self._lead:
-            steps = torch.arange(length := batch[ACTION].shape[1], device=batch[ACTION].device) + self._lead
-            batch[ACTION] = batch[ACTION][:, steps.clamp(max=length - 1)]
-            is_past = (steps >= length).expand(len(batch[ACTION]), -1)
-            batch[padding] = is_past | batch[padding] if padding in batch else is_past
-        if not self._has_glitches:
+        """The batch, and each sample's weight. One that holds a glitch is blank."""
+        if not self._is_needed:
             return batch, 1.0
-        self._is_spoiled = self._is_spoiled.to(batch["index"].device)
-        is_spoiled = self._is_spoiled[batch["index"].flatten().clamp(max=len(self._is_spoiled) - 1)]
-        batch |= {key: batch[key].masked_fill(per_row(is_spoiled, batch[key]), 0) for key in self._keys}
-        return batch, (~is_spoiled).float()
+        batch, padding, length = dict(batch), f"{ACTION}_is_pad", batch[ACTION].shape[1]
+        self._table = self._table.to(batch[ACTION].device)
+        weight, ticks_left, is_spoiled = self._table[
+            batch["index"].flatten().clamp(max=len(self._table) - 1)
+        ].T
+        steps = torch.arange(length, device=weight.device) + self._lead
+        batch[ACTION] = batch[ACTION][:, steps.clamp(max=length - 1)]
+        is_past = (steps >= length) | (steps - self._lead >= ticks_left.unsqueeze(1))
+        batch[padding] = is_past | batch[padding] if padding in batch else is_past
+        if self._has_glitches:
+            batch |= {
+                key: batch[key].masked_fill(per_row(is_spoiled > 0, batch[key]), 0) for key in self._keys
+            }
+        return batch, weight

@@ -1,4 +1,4 @@
-"""From a batch to its loss: pauses, statistics, augmentation and the budget, around the objective."""
+"""From a batch to its loss: pauses, statistics and augmentation, around the objective."""
 
 from typing import Any, NamedTuple
 
@@ -25,8 +25,6 @@ from .repairs import RepairTable
 # Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
 # heads' gradients out of the norm if the user turns clipping on.
 _SIDE_LOSS_WEIGHT = 1e-3
-# Training batches between two adjustments of eta. Each costs about a third of a batch.
-_BUDGET_INTERVAL = 10
 
 
 class Lookups(NamedTuple):
@@ -64,8 +62,6 @@ def batch_loss(
     history = observation_history(batch, config, config.n_obs_steps)
     actions, valid = action_targets(batch, model.chunk_shape)
     inputs = history | {ACTION: actions}
-    if not config.do_mask_loss_for_padding:
-        valid = torch.ones_like(valid)
     weight = is_sound
     if pauses is not None:
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
@@ -91,7 +87,7 @@ def batch_loss(
         delay = torch.randint(config.rtc_training_max_delay + 1, (len(seen),), device=cond.device)
         cond = model.encoder.with_prefix(cond, chunk, delay.repeat(config.noise_draws))
     if model.training:
-        _record_update(model, inputs, cond[: len(seen)].detach())
+        _count_update(model)
 
     draws = flow_losses(model, cond, chunk, valid)
     velocity, variance, sigma = (weight * values.view(config.noise_draws, -1).mean(dim=0) for values in draws)
@@ -99,10 +95,10 @@ def batch_loss(
     loss, logged = velocity, {"velocity_loss": velocity} | logged
     if stage != "velocity":
         loss = variance if stage == "variance" else velocity + _SIDE_LOSS_WEIGHT * variance
-        logged |= {"variance_loss": variance, "sigma": sigma, "eta": model.budget.eta}
+        logged |= {"variance_loss": variance, "sigma": sigma}
     if futures is not None and stage != "variance":
         logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, seen))
-        loss = loss + config.foresight_weight * weight * logged["foresight_loss"]
+        loss = loss + weight * logged["foresight_loss"]
     if progress is not None and model.progress_head is not None and augments:
         model.progress_head.has_trained.fill_(True)
         logged["progress_loss"] = progress.loss(batch["index"], model.progress(history, seen))
@@ -143,23 +139,7 @@ def _fit_statistics(model: FlowModel, inputs: dict[str, Tensor], actions: Tensor
         model.motion_size.fit(model.action_frame.to_flow(actions, inputs))
 
 
-def _record_update(model: FlowModel, inputs: dict[str, Tensor], cond: Tensor) -> None:
-    config, host = model.config, model.host
-    host.write(
-        model.velocity_updates, host.read(model.velocity_updates) + (config.training_stage != "variance")
-    )
-    updates = int(host.read(model.variance_updates))
-    host.write(model.variance_updates, 0 if config.training_stage == "velocity" else updates + 1)
-    is_due = updates % _BUDGET_INTERVAL == 0 or not model.budget.is_fitted_for(config.target_nfe)
-    if config.training_stage == "velocity" or not is_due:
-        return
-    read_if_finite(inputs)
-    # Its own generator leaves the velocity's random draws as they would be without the head.
-    generator = torch.Generator().manual_seed(updates)
-    noise = torch.randn(len(cond), *model.chunk_shape, generator=generator).to(cond.device)
-    was_training = model.backbone.training
-    model.backbone.eval()
-    # Autocast would cache weights cast without a gradient and reuse them in the training pass.
-    with torch.autocast(cond.device.type, enabled=False):
-        model.budget.update(model.field, noise, cond, config.target_nfe, config.max_steps)
-    model.backbone.train(was_training)
+def _count_update(model: FlowModel) -> None:
+    host, stage = model.host, model.config.training_stage
+    host.write(model.velocity_updates, host.read(model.velocity_updates) + (stage != "variance"))
+    host.write(model.variance_updates, 0 if stage == "velocity" else host.read(model.variance_updates) + 1)

@@ -24,13 +24,12 @@ from lerobot_adaflow import AdaFlowPolicy
         {"solver": "heun"},
         {"training_stage": "both"},
         {"num_inference_steps": 0},
-        {"target_nfe": 0.5},
+        {"solver": "adaptive"},
         {"temporal_ensemble_coeff": 0.01},
         {"down_dims": (7,), "backbone": "unet"},
         {"kernel_size": 4, "backbone": "unet"},
         {"resize_shape": (0, 4)},
         {"crop_shape": (64, 64), "inputs": (IMAGE,)},
-        {"use_relative_actions": True, "inputs": (ENV,)},
         {"scene_shift": 0.1, "inputs": (STATE, IMAGE)},
         {"vision_backbone": "resnet18", "resize_shape": (32, 32), "inputs": (IMAGE,)},
         {"tasks": ["a", "a"]},
@@ -61,14 +60,16 @@ def test_a_policy_needs_inputs_and_an_action():
     ],
 )
 def test_a_bad_observation_is_named_even_between_plans(key, damage, complaint):
-    policy = trained_policy((STATE, ENV, IMAGE))
+    policy = trained_policy(
+        (STATE, ENV, IMAGE), vision_backbone="resnet18", n_action_steps=2
+    )  # it reads both frames
     frame, batch = make_frame(policy.config), make_batch(policy.config)
     policy.select_action(frame)
     for call, good in ((policy.select_action, frame), (policy.sample_actions, batch), (policy, batch)):
         with pytest.raises(ValueError, match=complaint) as error:
             call(good | {key: damage(good[key])})
         assert key in str(error.value)
-    assert policy.count_queued_actions() == 3
+    assert policy.count_queued_actions() == 1
 
 
 def test_a_nan_action_is_withheld():
@@ -77,13 +78,6 @@ def test_a_nan_action_is_withheld():
     with pytest.raises(FloatingPointError, match="NaN"):
         policy.select_action(make_frame(policy.config))
     assert policy.count_queued_actions() == 0
-
-
-def test_a_new_budget_needs_calibration():
-    policy = trained_policy()
-    policy.config.target_nfe = 3
-    with pytest.raises(ValueError, match="calibrate --target_nfe=3"):
-        policy.sample_actions(make_batch(policy.config))
 
 
 def test_damaged_checkpoints(tmp_path):

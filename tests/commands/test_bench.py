@@ -46,7 +46,7 @@ def test_a_deadline_gives_advice_on_the_steps_that_the_solver_can_take(solver, d
 
 
 def test_a_timed_plan_encodes_as_many_pictures_as_a_real_one():
-    policy, encoded = trained_policy((STATE, IMAGE)), []
+    policy, encoded = trained_policy((STATE, IMAGE), vision_backbone="resnet18"), []
     policy.model.encoder.cameras[0].register_forward_pre_hook(
         lambda _, frames: encoded.append(len(frames[0]))
     )
@@ -59,7 +59,7 @@ def test_a_timed_plan_encodes_as_many_pictures_as_a_real_one():
 )
 def test_a_deadline_is_tried_in_int8_only_where_something_is_rounded(widths, second_mode, tmp_path):
     flags = [f"--policy.down_dims={widths}", "--policy.device=cpu"]
-    flags += ["--policy.use_keypoint_encoder=true", "--image_shape=[40,40]", f"--output_dir={tmp_path}"]
+    flags += ["--policy.vision_backbone=slim", "--image_shape=[40,40]", f"--output_dir={tmp_path}"]
     main(["bench", "--deadline_ms=1e9", "--seconds=0", *flags])
     rows = json.loads((tmp_path / "bench.json").read_text())["results"]
     assert [(row["precision"], row["use_onnx_runtime"]) for row in rows] == [("fp32", None), second_mode]
@@ -69,13 +69,12 @@ def test_whole_ticks_are_timed_with_each_policys_own_plan_length(tmp_path, monke
     small = {"down_dims": (8, 16), "num_train_timesteps": 10, "horizon": 4, "n_action_steps": 2}
     monkeypatch.setattr(ticks, "DiffusionConfig", partial(ticks.DiffusionConfig, **small))
     monkeypatch.setattr(ticks, "_FRAME_SHAPE", (48, 64))
-    monkeypatch.setattr(ticks, "_OURS", {"AdaFlow": {}})
     monkeypatch.setattr(ticks, "run_alone", lambda job, *arguments: job(*arguments))
     flags = ["--policy.device=cpu", "--policy.max_image_size=48", f"--output_dir={tmp_path}"]
     main(["bench", "--ticks", "--seconds=0", *flags])
     rows = {row["name"]: row for row in json.loads((tmp_path / "bench.json").read_text())["results"]}
     assert {name: (row["image_shape"], row["ticks_a_plan"]) for name, row in rows.items()} == {
-        "AdaFlow": ([36, 48], 16),
+        "AdaFlow": ([36, 48], 8),
         "ACT": ([48, 64], 100),
         "ACT, at our image size": ([36, 48], 100),
         "diffusion, DDIM-10": ([48, 64], 2),

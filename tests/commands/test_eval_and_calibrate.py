@@ -71,8 +71,8 @@ def test_eval_names_bad_input_and_writes_nothing(checkpoint, tmp_path, flag, com
 
 
 def test_eval_keeps_finished_rows_when_one_fails(checkpoint, tmp_path):
-    with pytest.raises(SystemExit, match="calibrate"):
-        main([*EVAL, f"--policy.path={checkpoint}", "--sweep=target_nfe=5", f"--output_dir={tmp_path}"])
+    with pytest.raises(SystemExit, match="don't fit the config"):
+        main([*EVAL, f"--policy.path={checkpoint}", "--sweep=mlp_dim=5", f"--output_dir={tmp_path}"])
     report = json.loads((tmp_path / "report.json").read_text())
     assert [row["name"] for row in report["results"]] == ["adaflow"] and not report["setup"]["complete"]
 

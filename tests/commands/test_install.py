@@ -45,4 +45,6 @@ def test_an_installed_copy_trains(package, keypoint_dataset, tmp_path):
         recipe.is_file()
         and (site / "lerobot_adaflow" / "reports" / "templates" / "report.html.jinja").is_file()
     )
-    assert (python.parent / "lerobot-adaflow").is_file()
+    assert (python.parent / "lerobot-adaflow").is_file() and list(
+        site.glob("lerobot_adaflow/*/slim.safetensors")
+    )

@@ -55,7 +55,7 @@ from builders import AdaFlowPolicy, make_batch, make_config
 
 dist.init_process_group("gloo")
 torch.manual_seed(0)
-policy = AdaFlowPolicy(make_config(target_nfe=3))
+policy = AdaFlowPolicy(make_config())
 bf16 = MixedPrecisionPolicy(torch.bfloat16, torch.float32)
 options = dict(mesh=init_device_mesh("cpu", (2,)), mp_policy=bf16)
 for module in [m for m in policy.modules() if type(m).__name__ in policy._fsdp_wrap_modules] + [policy]:
@@ -72,7 +72,7 @@ for _ in range(42):
     optimizer.zero_grad()
 dist.all_reduce(loss := loss.detach())
 weight = policy.model.backbone.embed.weight.full_tensor()
-save_file(dict(eta=policy.model.budget.eta, loss=loss, weight=weight), f"rank{{dist.get_rank()}}.safetensors")
+save_file(dict(loss=loss, weight=weight), f"rank{{dist.get_rank()}}.safetensors")
 dist.destroy_process_group()
 """
 
@@ -122,7 +122,7 @@ def test_two_processes_train_sharded_in_bf16(tmp_path):
     two_processes(tmp_path, SHARDED)
     first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
-    assert first["eta"] > 0 and first["loss"].isfinite()
+    assert first["loss"].isfinite()
 
 
 @pytest.mark.parametrize("backbone", ["mlp", "unet"])

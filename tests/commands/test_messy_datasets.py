@@ -45,7 +45,7 @@ def record(root, columns, lengths=(20, 20)):
 
 
 def fit(root, *flags, steps=3):
-    tiny = ["--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.pretrained_backbone_weights=null"]
+    tiny = ["--policy.type=adaflow", "--policy.mlp_dim=32"]
     tiny += ["--policy.scheduler_warmup_steps=0"]
     return load(train_here(*tiny, *train_flags(root, root.with_name("run"), steps), *flags))
 
@@ -171,11 +171,9 @@ def test_an_excluded_gripper_stays_absolute(tmp_path):
     assert moved.tolist() == pytest.approx([slope, slope, 0], abs=0.3)
 
 
-def test_relative_actions_need_the_same_joints(tmp_path):
+def test_other_joints_of_the_same_number_are_not_paired(tmp_path):
     root = record(tmp_path / "data", {STATE: vector(), "action": vector(names=["dx", "dy", "dz"])})
-    with pytest.raises(ValueError, match=r"shoulder.pos.*dx.*use_relative_actions=false"):
-        fit(root, "--policy.use_relative_actions=true")
-    assert fit(root).policy.config.use_relative_actions is False
+    assert not fit(root).policy.config.plans_offsets
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,8 @@
-"""`lerobot-adaflow train`, with the real pretrained weights."""
+"""`lerobot-adaflow train`."""
 
 import json
 import shutil
 import signal
-import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +12,7 @@ from builders import (
     IMAGE,
     POLICY,
     STATE,
+    arm_episode,
     cached,
     fetch_episode,
     load,
@@ -23,12 +23,15 @@ from builders import (
 from forks import run_forked
 from safetensors.torch import load_file
 
+from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.data.features import FeatureWriter
 from lerobot_adaflow.data.reader import CacheReader
-from lerobot_adaflow.runs import stock
+from lerobot_adaflow.host import trainer
+from lerobot_adaflow.runs import legs
 from lerobot_adaflow.runs.budget import Budget, Costs
 from lerobot_adaflow.runs.clock import AwakeClock
+from lerobot_adaflow.runs.folder import RunFolder
 from lerobot_adaflow.runs.views import frame_shares, spread
 
 KILLED_AT_UPDATE_12 = """
@@ -90,13 +93,13 @@ def test_scripted_data_ends_with_the_command_for_its_own_simulator(tmp_path, cap
 
 
 def test_inspect_flags_a_policy_that_does_not_look(seeing_run, fetch_dataset, tmp_path, capsys):
-    loaded = load(seeing_run / POLICY)
+    loaded = load(RunFolder(seeing_run).judged_policy())
     loaded.policy.model.backbone.embed.weight.data[:, loaded.policy.model.encoder.columns(IMAGE)] *= 0.01
     for part in (loaded.policy, loaded.preprocessor, loaded.postprocessor):
         part.save_pretrained(tmp_path / "blind")
     flags = command(fetch_dataset, tmp_path / "inspect", f"--policy.path={tmp_path / 'blind'}", "--draws=1")
     main(["inspect", *flags[1:]])
-    assert f"{IMAGE}: the policy hardly uses this camera" in capsys.readouterr().out
+    assert f"{IMAGE}: the policy hardly uses it" in capsys.readouterr().out
 
 
 def test_a_finished_run_and_a_strangers_folder_are_never_overwritten(seeing_run, fetch_dataset, tmp_path):
@@ -133,14 +136,13 @@ def test_features_are_not_reused_for_other_data_or_other_weights(small, seeing_r
     dataset = shutil.copytree(small, tmp_path / "dataset")
     flags = command(dataset, tmp_path / "run", "--steps=2")
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(stock, "train_to_the_end", lambda *_: 1 / 0)
+        patch.setattr(legs, "train_to_the_end", lambda *_: 1 / 0)
         main(flags)
     shutil.rmtree(dataset)
     write_episodes(dataset, [fetch_episode(n) for n in range(4, 8)], None)
     with pytest.raises(SystemExit, match="its dataset changed"):
         main(flags)
-    other = ["--policy.type=adaflow", "--policy.vision_backbone=resnet18.a1_in1k"]
-    other += ["--policy.pretrained_backbone_weights=null"]
+    other = ["--policy.type=adaflow", "--policy.vision_backbone=timm/resnet18.a1_in1k"]
     with pytest.raises(ValueError, match="made with other weights"):
         train_here(*train_flags(seeing_run / "data", tmp_path / "other"), *other)
 
@@ -168,41 +170,45 @@ def test_too_little_time_or_disk_is_reported_before_any_work(small, tmp_path, mo
 def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
     keypoint_dataset, tmp_path, monkeypatch
 ):
-    """On a clock that only updates move: a second each, and two once the trial is over."""
-    clock, train = SimpleNamespace(now=0.0, calls=0), stock._train
+    """On a clock that only updates move: a second each, and two from the thirtieth."""
+    clock, run = SimpleNamespace(now=0.0, lengths=[]), trainer.run
 
-    def timed(flags, after_update):
-        clock.calls += 1
+    def timed(job, first, should_stop):
+        def after_update(step):
+            clock.now += 1 + (step > 30)
+            return should_stop(step)
 
-        def update():
-            clock.now += min(clock.calls, 2)
-            after_update()
+        clock.lengths.append(job.steps)
+        run(job, first, after_update)
 
-        train(flags, update)
-
-    monkeypatch.setattr(stock, "_train", timed)
+    monkeypatch.setattr(trainer, "run", timed)
     monkeypatch.setattr(AwakeClock, "__call__", lambda _: clock.now)
     main(command(keypoint_dataset, tmp_path / "run", "--minutes=3", "--policy.mlp_dim=32"))
-    assert clock.calls > 2 and clock.now == pytest.approx(180, rel=0.1)
+    assert clock.lengths[1] > 160 > clock.lengths[-1] and clock.now == pytest.approx(180, rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("minutes", "flags", "members"), [(5, [], 1), (15, [], 4), (15, ["--policy.mlp_members=1"], 1)]
-)
-def test_spare_time_goes_to_an_ensemble(keypoint_dataset, tmp_path, monkeypatch, minutes, flags, members):
-    def rate(flags, *_):
-        return 48 / int(flags.get("policy.mlp_members", 1))
+def test_it_stops_when_more_passes_would_not_help(keypoint_dataset, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Budget, "most_updates", lambda *_: 7)
+    main(command(keypoint_dataset, tmp_path / "run", "--minutes=600"))
+    assert RunFolder(tmp_path / "run").saved_step() == 7 and "stopped early" in capsys.readouterr().out
 
-    def train_briefly(folder, flags, *_):
-        planned.append(int(flags["steps"]))
-        train_to_the_end(folder, flags | {"steps": "2"}, None, 0, time.monotonic)
 
-    planned, train_to_the_end = [], stock.train_to_the_end
-    monkeypatch.setattr(stock, "updates_a_second", rate)
-    monkeypatch.setattr(stock, "train_to_the_end", train_briefly)
-    main(command(keypoint_dataset, tmp_path / "run", f"--minutes={minutes}", *flags))
-    assert load(tmp_path / "run" / POLICY).policy.config.mlp_members == members
-    assert 0 < planned[0] < 48 * 60 * minutes / members
+def test_the_judged_weights_never_saw_the_held_out_episodes_and_the_last_did(tmp_path, monkeypatch):
+    data, seen, forward = (
+        cached(write_episodes(tmp_path / "data", [arm_episode(n) for n in range(15)])),
+        [],
+        AdaFlowPolicy.forward,
+    )
+    monkeypatch.setattr(
+        AdaFlowPolicy,
+        "forward",
+        lambda self, batch: seen.append(batch["episode_index"]) or forward(self, batch),
+    )
+    main(command(data, tmp_path / "run", "--steps=10"))
+    judged = json.loads((tmp_path / "run/inspect/inspect.json").read_text())["judged_episodes"]
+    step = RunFolder(tmp_path / "run").judged_step()
+    assert (step, judged) == (6, [2, 7, 12])
+    assert set(torch.cat(seen[step + 1 :]).tolist()) - set(torch.cat(seen[:step]).tolist()) == set(judged)
 
 
 def test_the_first_motion_of_each_episode_gets_more_views_and_no_frame_is_left_out():
@@ -225,8 +231,9 @@ def test_the_preparation_leaves_most_of_the_time_for_training(frames):
 def test_bare_lerobot_train_makes_the_same_network(seeing_run, fetch_dataset, tmp_path):
     bare = train_here("--policy.type=adaflow", *train_flags(fetch_dataset, tmp_path / "run"))
     configs = [json.loads((folder / "config.json").read_text()) for folder in (bare, seeing_run / POLICY)]
-    differing = {name for name in configs[0] if configs[0][name] != configs[1][name]}
-    assert differing == {"optimizer_lr", "optimizer_weight_decay", "derived"}
+    assert {name for name in configs[0] if configs[0][name] != configs[1][name]} == {
+        "trained_episodes"
+    }  # their order
     ours, theirs = (load_file(folder / "model.safetensors") for folder in (bare, seeing_run / POLICY))
     assert {name: value.shape for name, value in ours.items()} == {n: v.shape for n, v in theirs.items()}
     assert all(torch.equal(ours[name], theirs[name]) for name in ours if ".trunk." in name)

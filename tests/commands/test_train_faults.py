@@ -13,7 +13,7 @@ from builders import POLICY, STATE, arm_episode, load, write_episodes
 
 from lerobot_adaflow.cli import main, train
 from lerobot_adaflow.files import patterns, shell
-from lerobot_adaflow.runs import advice, stock
+from lerobot_adaflow.runs import advice, legs
 from lerobot_adaflow.runs.clock import AwakeClock
 from lerobot_adaflow.runs.folder import RunFolder
 
@@ -45,7 +45,7 @@ def test_a_resumed_run_refuses_new_data_and_a_new_recipe_but_not_new_dates(tmp_p
     data, recipe = record(tmp_path / "data"), tmp_path / "recipe.yaml"
     recipe.write_text("batch_size: 4")
     flags = command(data, tmp_path / "run", f"--config_path={recipe}")
-    stopped = fail_in(monkeypatch, stock, "train_to_the_end", KeyboardInterrupt(), flags)
+    stopped = fail_in(monkeypatch, legs, "train_to_the_end", KeyboardInterrupt(), flags)
     assert stopped == "Stopped. Run the same command to go on."
 
     recipe.write_text("batch_size: 8")
@@ -74,7 +74,7 @@ def test_a_run_that_was_stopped_in_its_inspection_finishes(tmp_path, monkeypatch
 def test_a_full_disk_is_one_line(tmp_path, monkeypatch):
     error = RuntimeError(f"Error while serializing: {os.strerror(errno.ENOSPC)} (os error 28)")
     said = fail_in(
-        monkeypatch, stock, "train_to_the_end", error, command(record(tmp_path / "a"), tmp_path / "run")
+        monkeypatch, legs, "train_to_the_end", error, command(record(tmp_path / "a"), tmp_path / "run")
     )
     assert said.endswith("is full. Free some space, and run the same command.") and "\n" not in said
 

@@ -123,14 +123,11 @@ def test_a_policy_from_a_resized_cache_takes_the_robots_frames_and_forks_as_in_t
         OnnxPolicy(tmp_path / "export", fps=30)
 
 
-def test_an_ensemble(tmp_path):
-    policy = train(AdaFlowPolicy(make_config((STATE,), mlp_members=3)), steps=20)
-    stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
-    for part in (policy, *make_adaflow_pre_post_processors(policy.config, stats)):
-        part.save_pretrained(tmp_path / "policy")
-    main(["export", f"--policy.path={tmp_path}/policy", f"--output_dir={tmp_path}/export"])
-    frames = [{STATE: state} for state in np.random.default_rng(0).random((9, 2))]
-    assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)
+def test_the_last_releases_ensemble(tmp_path):
+    checkpoint = REPO / "tests/released/01ba320/ensemble_checkpoint"
+    main(["export", f"--policy.path={checkpoint}", f"--output_dir={tmp_path}/export"])
+    frames = [{STATE: state} for state in np.random.default_rng(0).uniform(250, 260, (9, 2))]
+    assert_same_ticks(load(checkpoint), tmp_path / "export", frames, unit=100)
 
 
 def test_the_example_pushes_the_block_without_torch(shipped_export):

@@ -27,14 +27,6 @@ def test_squared_error_aims_at_the_mean_and_huber_at_the_median(huber_delta, bes
     assert guesses[losses.argmin()] == pytest.approx(best, abs=1e-5)
 
 
-def test_a_power_below_1_aims_at_where_the_demonstrations_gather():
-    targets = torch.tensor([0.0, 0, 0, 2, 4, 6, 8]).view(7, 1, 1)
-    guesses = torch.linspace(-1, 4, 51)
-    for power, best in ((1, 2), (0.5, 0)):
-        losses = torch.stack([velocity_loss(targets - guess, None, 0.01, power).mean() for guess in guesses])
-        assert guesses[losses.argmin()] == pytest.approx(best, abs=1e-5)
-
-
 @given(real_steps=st.integers(1, 8), junk=st.floats(-1e6, 1e6), delta=st.sampled_from([None, 0.1]))
 def test_padding_changes_neither_loss(real_steps, junk, delta):
     whole = torch.full((1, 8, 2), 0.7)

@@ -38,7 +38,7 @@ class Brightest(nn.Module):
 
 
 def test_a_random_crop_does_not_move_a_keypoint():
-    config = make_config((IMAGE,), use_keypoint_encoder=True, crop_shape=(32, 32))
+    config = make_config((IMAGE,), vision_backbone="compact", crop_shape=(32, 32))
     camera = AdaFlowPolicy(config).model.encoder.cameras[0]
     camera.colours, camera.backbone, camera.scale = nn.Identity(), Brightest(), nn.Identity()
     nn.init.constant_(camera.logits.weight, 1 / 32)
@@ -60,7 +60,7 @@ def test_it_finds_a_small_faint_object_among_bright_clutter_under_a_colour_cast(
         return {IMAGE: frames, "action": (places / 12 - 1.5).unsqueeze(1).expand(-1, 8, -1)}
 
     settings = {
-        "use_keypoint_encoder": True,
+        "vision_backbone": "compact",
         "n_obs_steps": 1,
         "num_inference_steps": 1,
         "optimizer_lr": 5e-3,
@@ -72,9 +72,9 @@ def test_it_finds_a_small_faint_object_among_bright_clutter_under_a_colour_cast(
     )  # pixels; guessing has 6
 
 
-@pytest.mark.parametrize("backbone", ["compact", "resnet18"])
+@pytest.mark.parametrize("backbone", ["slim", "compact", "resnet18"])
 def test_grey_frames_of_odd_size_train_with_a_lone_row(backbone):
-    config = make_config((STATE,), use_keypoint_encoder=True, vision_backbone=backbone, crop_ratio=0.9)
+    config = make_config((STATE,), vision_backbone=backbone, crop_ratio=0.9)
     config.input_features[IMAGE] = PolicyFeature(FeatureType.VISUAL, (1, 51, 37))
     policy = train(AdaFlowPolicy(config), size=1)
     assert all(value.isfinite().all() for value in policy.state_dict().values())

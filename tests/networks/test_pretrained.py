@@ -19,21 +19,14 @@ from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 from lerobot_adaflow.networks.foresight import PLANS_AHEAD
 from lerobot_adaflow.networks.trunk import REVISIONS
 from lerobot_adaflow.networks.variations import vary
-from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK, TORCHVISION_WEIGHTS
 from lerobot_adaflow.training.foresight import FutureTable
 
+(TIMM,) = REVISIONS
 ONE_STEP = ["--solver=euler", "--num_inference_steps=1"]  # which ignores the noise
 
 
-def new_policy(backbone=DEFAULT_TRUNK, **settings):
-    return AdaFlowPolicy(
-        make_config(
-            (STATE, IMAGE),
-            vision_backbone=str(backbone),
-            pretrained_backbone_weights=TORCHVISION_WEIGHTS,
-            **settings,
-        )
-    )
+def new_policy(backbone="slim", **settings):
+    return AdaFlowPolicy(make_config((STATE, IMAGE), vision_backbone=str(backbone), **settings))
 
 
 def trunk(policy):
@@ -41,27 +34,29 @@ def trunk(policy):
 
 
 def test_a_folder_gives_the_same_trunk_as_the_hub_and_is_not_needed_again(tmp_path):
-    fetched = hf_hub_download(DEFAULT_TRUNK, "config.json", revision=REVISIONS[DEFAULT_TRUNK])
+    fetched = hf_hub_download(TIMM, "config.json", revision=REVISIONS[TIMM])
     shutil.copytree(Path(fetched).parent, tmp_path / "backbone")
     policy = train(new_policy(tmp_path / "backbone"))
     policy.save_pretrained(tmp_path / "policy")
     shutil.rmtree(tmp_path / "backbone")
     opened = AdaFlowPolicy.from_pretrained(tmp_path / "policy")
-    assert trunk(opened).fingerprint() == trunk(new_policy()).fingerprint()
+    assert trunk(opened).fingerprint() == trunk(new_policy(TIMM)).fingerprint()
 
 
-def test_offline_a_checkpoint_loads_and_a_new_policy_is_told_what_to_download(seeing_run, tmp_path):
+def test_offline_the_default_and_any_checkpoint_work_and_a_timm_model_is_told_what_to_download(tmp_path):
+    new_policy(TIMM).save_pretrained(tmp_path / "policy")
     code = f"""
-import huggingface_hub.constants
+import dataclasses, huggingface_hub.constants
 huggingface_hub.constants.HF_HUB_CACHE = {str(tmp_path)!r}
 from lerobot_adaflow import AdaFlowPolicy
-config = AdaFlowPolicy.from_pretrained({str(seeing_run / POLICY)!r}).config
-print("Loaded")
+config = AdaFlowPolicy.from_pretrained({str(tmp_path / "policy")!r}).config
 config.pretrained_path = None
+AdaFlowPolicy(dataclasses.replace(config, vision_backbone="slim"))
+print("Loaded")
 AdaFlowPolicy(config)
 """
     printed = run_forked(code, exit_code=1)
-    assert "Loaded" in printed and f"hf download {DEFAULT_TRUNK}" in printed
+    assert "Loaded" in printed and f"hf download {TIMM}" in printed
 
 
 @pytest.mark.parametrize("backbone", ["no_such_model", "./no/such/folder"])
@@ -71,19 +66,12 @@ def test_a_wrong_backbone_names_the_flag(backbone):
 
 
 def test_the_task_moves_the_keypoints():
-    policy = new_policy(tasks=["a", "b"], foresight_weight=0)
+    policy = new_policy(tasks=["a", "b"])
     train(policy, batches=lambda: make_batch(policy.config, 2) | {"task": ["a", "b"]})
     history = policy.model.blank_history(2) | {IMAGE: torch.rand(1, 2, 3, 40, 40).expand(2, -1, -1, -1, -1)}
     maps = policy.model.encoder.attention(IMAGE, history | {"task": torch.tensor([[0, 0], [1, 1]])})
     torch.testing.assert_close(maps.sum(dim=(2, 3)), torch.ones(maps.shape[:2]))
     assert (maps[0] - maps[1]).abs().max() > 1e-3
-
-
-def test_an_enlarged_picture_gets_finer_cells_and_features_of_its_own():
-    cameras = [new_policy(min_image_size=size).eval().model.encoder.cameras[0] for size in (None, 32, 80)]
-    grids = [camera.attention(torch.rand(1, 3, 40, 40)).shape[2:] for camera in cameras]
-    assert grids == [(5, 5), (5, 5), (10, 10)]
-    assert cameras[0].fingerprint() == cameras[1].fingerprint() != cameras[2].fingerprint()
 
 
 def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run, tmp_path):

@@ -58,12 +58,12 @@ def test_each_kind_of_layer_is_within_rounding_of_torch_at_any_batch_size(int8):
 
 
 @pytest.mark.parametrize(
-    ("flag", "keypoints", "least", "most"),
-    [("--use_onnx_runtime=true", True, 0, 1e-4), ("--inference_precision=int8", False, 1e-4, 0.05)],
+    ("flag", "cameras", "least", "most"),
+    [("--use_onnx_runtime=true", "slim", 0, 1e-4), ("--inference_precision=int8", "resnet18", 1e-4, 0.05)],
 )
-def test_one_flag_runs_a_checkpoints_encoder_and_unet(tmp_path, runs, flag, keypoints, least, most):
-    networks = {"backbone": "unet", "down_dims": (64,), "vision_backbone": "resnet18"}
-    policy = saved(tmp_path, inputs=(STATE, IMAGE), use_keypoint_encoder=keypoints, **networks)
+def test_one_flag_runs_a_checkpoints_encoder_and_unet(tmp_path, runs, flag, cameras, least, most):
+    networks = {"backbone": "unet", "down_dims": (64,), "vision_backbone": cameras}
+    policy = saved(tmp_path, inputs=(STATE, IMAGE), **networks)
     tuned, batch = load(tmp_path, flag).policy, make_batch(policy.config)
     for chunking in ({}, {"prev_chunk_left_over": torch.zeros(5, 2), "inference_delay": 2}):
         runs.clear()

@@ -11,12 +11,14 @@ from lerobot_adaflow import AdaFlowPolicy
 
 
 def test_a_command_with_every_diffusion_field_trains(camera_dataset, tmp_path, said):
-    theirs = DiffusionConfig(device="cpu", push_to_hub=False, pretrained_backbone_weights=None)
+    theirs = DiffusionConfig(
+        device="cpu", push_to_hub=False, down_dims=(8, 16), pretrained_backbone_weights=None
+    )
     values = {field.name: draccus.encode(theirs)[field.name] for field in fields(theirs)}
     flags = [f"--policy.{name}={json.dumps(value).strip('"')}" for name, value in values.items()]
     checkpoint = train_here("--policy.type=adaflow", *flags, *train_flags(camera_dataset, tmp_path / "run"))
-    schedule, unet = said.warnings
-    assert "beta_schedule" in schedule and "down_dims" in unet and "backbone=unet" in unet
+    unused, unet = said.warnings
+    assert "beta_schedule" in unused and "down_dims" in unet and "backbone=unet" in unet
     config = load(checkpoint).policy.config
     assert (config.chunk_size, config.n_action_steps) == (theirs.horizon, theirs.n_action_steps)
     assert len(said.warnings) == 2  # the checkpoint doesn't repeat them
@@ -53,22 +55,11 @@ def test_cameras_can_share_an_encoder():
     assert len(policy.model.encoder.cameras) == 1 and policy(make_batch(policy.config))[0].isfinite()
 
 
-def test_padding_counts_when_it_is_not_masked():
-    losses = []
-    for masks, padded in ((False, False), (False, True), (True, True)):
-        torch.manual_seed(0)
-        policy = AdaFlowPolicy(make_config(do_mask_loss_for_padding=masks)).eval()
-        batch = make_batch(policy.config)
-        batch["action"][:, 4:], batch["action_is_pad"][:, 4:] = batch["action"][:, 3:4], padded
-        losses.append(policy(batch)[0])
-    assert losses[0] == losses[1] != losses[2]
-
-
 def test_compile_model_compiles_the_backbone_and_keeps_the_weights_names(monkeypatch):
     modes = []
     monkeypatch.setattr(torch, "compile", lambda call, mode: modes.append(mode) or call)
-    compiled = AdaFlowPolicy(make_config(compile_model=True, compile_mode="default"))
+    compiled = AdaFlowPolicy(make_config(compile_model=True))
     assert (
-        modes == ["default"]
+        modes == ["reduce-overhead"]
         and compiled.state_dict().keys() == AdaFlowPolicy(make_config()).state_dict().keys()
     )

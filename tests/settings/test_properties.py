@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lerobot_adaflow import AdaFlowConfig
-from lerobot_adaflow.settings.derived import derive
-from lerobot_adaflow.settings.facts import Facts, Run
+from lerobot_adaflow.settings.facts import Facts
 from lerobot_adaflow.settings.given import adopt, asked_of
 from lerobot_adaflow.settings.limits import check_limits
+from lerobot_adaflow.settings.rules import derive
 
 # No two of these contradict each other, so the rules must make room for any of them.
 FLAGS = {
@@ -16,17 +16,15 @@ FLAGS = {
     "n_obs_steps": [1, 3],
     "backbone": ["unet"],
     "vision_backbone": ["compact", "resnet18", "timm/resnet50.a1_in1k"],
-    "use_image_history": [True, False],
     "pretrained_backbone_weights": [None],
     "optimizer_lr": [1e-3],
     "dropout": [0.0, 0.1],
     "observation_noise": [0.0, 0.2],
-    "target_nfe": [1.5],
+    "eta": [1.5],
 }
 # At most one of each of these.
 LENGTHS = [{}, *({name: size} for name in ("chunk_size", "n_action_steps") for size in (4, 16, 50))]
-SIZES = [{}, *({name: size} for name in ("min_image_size", "max_image_size") for size in (64, 224))]
-RUNS = [None, Run(8, 100_000), Run(128, 6000), Run(32, 10), Run(128, 500_000)]
+SIZES = [{}, {"max_image_size": 64}, {"max_image_size": None}]
 
 
 @st.composite
@@ -48,8 +46,10 @@ def any_facts(draw):
         inputs=draw(st.sampled_from([2, 6, 60])),
         cameras={f"observation.images.{number}": shape for number, shape in enumerate(shapes)},
         tasks={"a task": episodes},
-        is_cache=draw(st.booleans()),
-        run=draw(st.sampled_from(RUNS)),
+        has_targets=draw(st.booleans()),
+        has_wrist_camera=draw(st.booleans()),
+        batch_size=draw(st.sampled_from([1, 8, 128])),
+        updates=draw(st.sampled_from([0, 6000, 100_000])),
     )
 
 
@@ -73,15 +73,7 @@ def test_the_windows_asked_for_before_the_facts_are_enough(flags, facts):
     before, config = AdaFlowConfig(device="cpu", **flags), settled(flags, facts)
     assert len(before.action_delta_indices) >= config.chunk_size
     if facts.cameras:
-        assert (before.image_observation_delta_indices is None) == config.use_image_history
-
-
-@settings(max_examples=150)
-@given(any_flags(), any_facts())
-def test_no_frame_is_shrunk_only_to_be_enlarged(flags, facts):
-    config = settled(flags, facts)
-    if facts.cameras and config.vision_backbone.startswith("timm/"):
-        assert (config.min_image_size or 0) <= config.max_image_size
+        assert (before.image_observation_delta_indices is None) == config.sees_earlier_pictures
 
 
 @settings(max_examples=50)

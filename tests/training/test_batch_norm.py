@@ -1,4 +1,3 @@
-import pytest
 import torch
 from builders import IMAGE, STATE, make_batch, make_config, train_flags, train_here
 from lerobot.optim.ema import EMA, ConstantEMAConfig
@@ -7,9 +6,8 @@ from safetensors.torch import load_file
 from lerobot_adaflow import AdaFlowPolicy
 
 
-@pytest.mark.parametrize("use_keypoint_encoder", [False, True])
-def test_averaged_weights_get_their_own_statistics_and_training_keeps_its_own(tmp_path, use_keypoint_encoder):
-    policy = AdaFlowPolicy(make_config((STATE, IMAGE), use_keypoint_encoder=use_keypoint_encoder))
+def test_averaged_weights_get_their_own_statistics_and_training_keeps_its_own(tmp_path):
+    policy = AdaFlowPolicy(make_config((STATE, IMAGE), vision_backbone="compact"))
     ema = EMA(policy, ConstantEMAConfig())
     convolution = next(layer for layer in policy.modules() if isinstance(layer, torch.nn.Conv2d))
     norm = next(name for name in policy.state_dict() if name.endswith(".1.running_var"))

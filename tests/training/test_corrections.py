@@ -10,7 +10,6 @@ from lerobot.policies import make_policy
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.networks.parallax import Parallax
-from lerobot_adaflow.settings.cameras import DEFAULT_TRUNK
 from lerobot_adaflow.training.aiming import find_aiming
 from lerobot_adaflow.training.corrections import Corrections
 
@@ -59,7 +58,7 @@ def test_only_a_camera_that_moves_with_the_arm_brings_corrections(tmp_path, pans
 
 
 def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
-    settings = {"correction_size": 0.5, "noise_draws": 2, "vision_backbone": DEFAULT_TRUNK}
+    settings = {"correction_size": 0.5, "noise_draws": 2}
     model = AdaFlowPolicy(make_config((STATE, IMAGE), **settings)).model
     model.host.write(model.velocity_updates, 10_000)
     corrections = Corrections(recording_of([fan(side) for side in (-1, 0, 1)]), model)

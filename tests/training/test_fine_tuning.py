@@ -63,23 +63,16 @@ def test_a_parked_joint_that_now_moves_is_learned_and_nothing_is_lost(base, tmp_
 
 
 def test_a_fitted_anchor_follows_a_joint_that_outgrows_its_range(tmp_path):
-    fitted = ["--policy.use_relative_actions=false", "--policy.use_fitted_anchor=true"]
-    parked = train(write_episodes(tmp_path / "parked", PARKED), "--policy.type=adaflow", *fitted, steps=20)
-    root = write_episodes(tmp_path / "moves", [arm_episode(seed) for seed in range(8)])
+    def with_more_state(episodes):
+        return [own | {STATE: np.c_[own[STATE], np.ones(100)]} for own in episodes]
+
+    parked = train(
+        write_episodes(tmp_path / "parked", with_more_state(PARKED), None), "--policy.type=adaflow", steps=20
+    )
+    root = write_episodes(tmp_path / "moves", with_more_state(arm_episode(seed) for seed in range(8)), None)
     frames = (loaded.policy.model.action_frame for loaded in (load(parked), opened(parked, root)))
     before, after = (frame.slope.diagonal() for frame in frames)
     assert before[3] == 0 and after[3] == pytest.approx(1, abs=0.15)
-
-
-def test_an_ensemble_gains_a_task_and_a_joint_and_loses_nothing(tmp_path):
-    flags = ["--policy.type=adaflow", "--policy.mlp_members=2"]
-    parked = train(write_episodes(tmp_path / "parked", PARKED), *flags, steps=100)
-    more = write_episodes(tmp_path / "more", [arm_episode(n, task=f"Task {n % 2}.") for n in range(4)])
-    errors = []
-    for loaded in (load(parked), opened(parked, more)):
-        torch.manual_seed(0)
-        errors.append(np.delete(joint_errors(loaded, PARKED), 3))
-    np.testing.assert_allclose(*errors, atol=1e-3)
 
 
 def test_new_tasks_are_learned_and_old_ones_kept(base, tmp_path):

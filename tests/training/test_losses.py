@@ -11,7 +11,6 @@ from builders import (
     train,
     trained_policy,
 )
-from lerobot.configs import FeatureType, PolicyFeature
 
 from lerobot_adaflow import AdaFlowPolicy
 
@@ -37,7 +36,7 @@ def test_per_sample_losses_and_logged_numbers():
     torch.testing.assert_close(losses.mean(), policy(batch)[0])
     assert losses.shape == (6,) and losses.argmax() == 4
     assert {key: type(value) for key, value in logged.items()} == dict.fromkeys(
-        ("velocity_loss", "variance_loss", "sigma", "eta"), float
+        ("velocity_loss", "variance_loss", "sigma"), float
     )
 
 
@@ -76,7 +75,7 @@ def test_two_stages(tmp_path, caplog):
     )
     before, after = first.state_dict(), train(second).state_dict()
     changed = {key.split(".")[1] for key in before if not torch.equal(before[key], after[key])}
-    assert changed == {"variance_head", "variance_updates", "budget"}
+    assert changed == {"variance_head", "variance_updates"}
     assert second.sample_actions(batch).nfe.tolist() == [1] * 6
 
     second.save_pretrained(tmp_path)
@@ -96,7 +95,8 @@ def test_mixed_precision_trains_every_weight_and_plans_in_fp32(backbone):
     with torch.autocast("cpu", torch.bfloat16):
         loss, _ = policy(batch)
     loss.backward()
-    trained = set(policy.parameters()) - set(policy.model.progress_head.parameters())  # it needs a dataset
+    needs_dataset = (*policy.model.progress_head.parameters(), *policy.model.encoder.foresight.parameters())
+    trained = set(policy.parameters()) - {*needs_dataset, policy.model.encoder.cameras[0].task_questions}
     assert all(parameter.grad.isfinite().all() for parameter in trained)
     with torch.autocast("cpu", torch.bfloat16):
         sample = policy.eval().sample_actions(batch)
@@ -113,26 +113,12 @@ def noisy_task(config, size, padded_share=0.0):
     return batch, spread * batch["action"][0].numel() ** 0.5
 
 
-# An MLP that predicts the clean chunk gives the head coarser features than format 1's does.
-@pytest.mark.parametrize(("format_version", "summary", "limit"), [(1, torch.max, 0.15), (2, torch.mean, 0.1)])
-def test_a_trained_head_recovers_a_known_sigma_despite_padding(format_version, summary, limit):
+def test_a_trained_head_recovers_a_known_sigma_despite_padding():
     settings = {"huber_delta": None, "dropout": 0.0, "mlp_dim": 64, "optimizer_lr": 4e-3}
-    config = make_config((ENV,), format_version=format_version, **settings)
+    config = make_config((ENV,), **settings)
     policy = train(AdaFlowPolicy(config), 1500, lambda: noisy_task(config, 256, padded_share=0.5)[0])
     batch, exact = noisy_task(config, 500)
-    assert summary((policy.sample_actions(batch).sigma / exact - 1).abs()) < limit
-
-
-@pytest.mark.parametrize(
-    ("action_dim", "chunk_size", "batch_size", "target"),
-    [(1, 4, 64, 1.2), (14, 50, 64, 1.2), (6, 16, 8, 2.0)],
-)
-def test_training_finds_the_eta_for_the_budget(action_dim, chunk_size, batch_size, target):
-    action = {"action": PolicyFeature(FeatureType.ACTION, (action_dim,))}
-    config = make_config((ENV,), output_features=action, chunk_size=chunk_size, target_nfe=target)
-    policy = train(AdaFlowPolicy(config), 600, lambda: noisy_task(config, batch_size)[0])
-    nfe = policy.sample_actions(noisy_task(config, 2000)[0]).nfe.float().mean()
-    assert nfe == pytest.approx(target, rel=0.1)
+    assert (policy.sample_actions(batch).sigma / exact - 1).abs().mean() < 0.1
 
 
 def test_an_epoch_can_end_on_a_lone_frame():

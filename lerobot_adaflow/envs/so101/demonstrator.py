@@ -54,12 +54,18 @@ def demonstrate(table: Table) -> Commands:
     return {"cube": _put_cube, "puck": _push_puck}[table.task](table, _Leader(table), table.random)
 
 
-def _put_cube(table: Table, leader: _Leader, random: np.random.Generator) -> Commands:
+def take_over(table: Table) -> Commands:
+    """Finish the cube's task from a hand that is coming down in the wrong place."""
+    return _put_cube(table, _Leader(table), table.random, is_near=True)
+
+
+def _put_cube(table: Table, leader: _Leader, random: np.random.Generator, is_near: bool = False) -> Commands:
     cube, (w, _, _, z) = table.pose[:3].copy(), table.pose[3:]
     roll = table.roll_toward(cube, 2 * np.arctan2(z, w), np.pi / 2) + random.normal(0, 0.06)
-    yield from leader.approach(cube, roll, _OPEN)
+    if not is_near:
+        yield from leader.approach(cube, roll, _OPEN)
     aim = cube + np.array([*random.normal(0, 0.0015, 2), 0])
-    yield from leader.move(0.6, table.reach(_above(aim, 0.035), roll))
+    yield from leader.move(0.6, table.reach(_above(aim, 0.035), roll), grip=_OPEN if is_near else None)
     yield from leader.move(0.6, table.reach(_above(aim, -0.002), roll))
     yield from leader.hesitate()
     yield from leader.move(0.6, grip=_SHUT)

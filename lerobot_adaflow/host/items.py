@@ -9,8 +9,6 @@ from lerobot.datasets import LeRobotDataset
 from lerobot.datasets.storage import DEFAULT_STORAGE_FORMAT
 from lerobot.datasets.video_utils import convert_image_depth_units
 
-from .layout import STORAGE_FORMAT
-
 # Frames are decoded in blocks of about this size, which the allocator reuses.
 _BLOCK_BYTES = 16 << 20
 _MAX_BLOCK_FRAMES = 512
@@ -34,18 +32,14 @@ def _block_reader(source: LeRobotDataset, keys: list[str]) -> Any:
     """A function from an episode and some of its rows to their columns."""
     reader, meta = source.reader, source.meta
 
-    def from_cache(episode: int, rows: np.ndarray) -> dict[str, Any]:
-        columns = {key: reader.read(key, rows[:, None] if key in meta.video_keys else rows) for key in keys}
-        units = dict.fromkeys(meta.depth_keys, reader._manifest.depth_unit)
-        convert_image_depth_units(columns, units, source.depth_output_unit)
-        return columns
-
     def from_items(episode: int, rows: np.ndarray) -> dict[str, Any]:
         items = source.__getitems__(rows.tolist())
         return {key: [item[key] for item in items] for key in keys}
 
     if meta.storage_format != DEFAULT_STORAGE_FORMAT:
-        return from_cache if meta.storage_format == STORAGE_FORMAT else from_items
+        return (
+            (lambda _, rows: reader.read_block(keys, rows)) if hasattr(reader, "read_block") else from_items
+        )
     videos = [key for key in keys if key in meta.video_keys]
     table = source.hf_dataset.select_columns(list({"timestamp", *keys} - set(videos)))
 

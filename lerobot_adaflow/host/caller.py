@@ -2,19 +2,21 @@
 
 A policy is given a dataset's metadata, which covers excluded episodes too. It is not told the run's size,
 the episodes in use, the rename map, or a rollout's rate. Flags would tell only for a console script; the
-objects that LeRobot parses them into are there however it was started. Each function returns None where
-there is no such object. tests/settings/test_caller.py runs LeRobot's own code, and fails if one has moved.
+objects that LeRobot parses them into are there however it was started. Each function copes where
+there is no such object. tests/host/test_caller.py runs LeRobot's own code, and fails if one has moved.
 """
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 from lerobot.configs import parser
 
-from .facts import Run
+# While `lerobot-adaflow train` is at work, it is told of each update through this.
+UPDATE_WATCHER: ContextVar[Callable[[], None]] = ContextVar("update_watcher", default=lambda: None)
 
 
 def training(policy_config: Any = None) -> Any:
@@ -23,23 +25,38 @@ def training(policy_config: Any = None) -> Any:
     return next((cfg for cfg in found if policy_config is None or cfg.policy is policy_config), None)
 
 
-def run(policy_config: Any) -> Run | None:
+def run_size(policy_config: Any) -> dict[str, Any]:
     if (cfg := training(policy_config)) is None:
-        return None
+        return {}
     accumulated, processes = cfg.accelerator.gradient_accumulation.steps, int(os.environ.get("WORLD_SIZE", 1))
-    return Run(max(1, cfg.batch_size * accumulated * processes), cfg.steps // accumulated)
+    return {
+        "batch_size": max(1, cfg.batch_size * accumulated * processes),
+        "updates": cfg.steps // accumulated,
+    }
+
+
+def renew_optimizer(policy_config: Any) -> None:
+    """LeRobot asks for the optimiser before it opens the dataset, and builds it after the policy."""
+    if (cfg := training(policy_config)) is not None and cfg.use_policy_training_preset:
+        cfg.optimizer = policy_config.get_optimizer_preset()
+
+
+def note_update() -> None:
+    UPDATE_WATCHER.get()()
 
 
 def policy_flags(policy_config: Any) -> frozenset[str]:
     """The fields that a training command set on top of a stored config, as LeRobot's parser read them."""
-    if training(policy_config) is None:
+    if (cfg := training(policy_config)) is None:
         return frozenset()
-    flags = parser.get_yaml_overrides("policy") + (parser.get_cli_overrides("policy") or [])
+    flags = parser.get_cli_overrides("policy", getattr(cfg, "arguments", None)) or []
+    flags += parser.get_yaml_overrides("policy")
     return frozenset(flag[2:].partition("=")[0] for flag in flags if flag.startswith("--"))
 
 
 def is_from_policy_path(policy_config: Any) -> bool:
-    return training(policy_config) is not None and parser.get_path_arg("policy") is not None
+    cfg = training(policy_config)
+    return cfg is not None and parser.get_path_arg("policy", getattr(cfg, "arguments", None)) is not None
 
 
 def datasets(meta: Any) -> list[Any]:

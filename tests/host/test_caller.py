@@ -16,8 +16,7 @@ from lerobot.scripts import lerobot_train
 from safetensors.numpy import load_file
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
-from lerobot_adaflow.settings import caller
-from lerobot_adaflow.settings.facts import Run
+from lerobot_adaflow.host import caller
 
 NEW = "--policy.type=adaflow"
 
@@ -109,8 +108,8 @@ def test_a_run_counts_every_process_and_accumulated_batch(tmp_path, monkeypatch)
     monkeypatch.setenv("WORLD_SIZE", "3")
     cfg = python_config(tmp_path, tmp_path)
     cfg.accelerator.gradient_accumulation.steps = 2
-    assert caller.run(cfg.policy) == Run(batch_size=48, updates=50_000)
-    assert caller.run(AdaFlowConfig(device="cpu")) is None
+    assert caller.run_size(cfg.policy) == {"batch_size": 48, "updates": 50_000}
+    assert caller.run_size(AdaFlowConfig(device="cpu")) == {}
 
 
 def test_a_reused_config_takes_facts_and_derived_values_from_the_new_data(two_tasks, tmp_path):
@@ -132,7 +131,24 @@ def test_a_reused_config_of_an_older_release_takes_the_new_facts_and_says_what_i
     flags = [f"--config_path={recipe}", "--policy.exclude_inputs=[]", *train_flags(root, tmp_path / "run")]
     config = stored(train_here(*flags))
     assert (config["fps"], config["tasks"], config["chunk_size"]) == (30, ["Wave."], 4)
+    assert (config["format_version"], config["action_margin"]) == (4, 0.1) and "target_nfe" not in config
     assert ["older release" in warning for warning in said.warnings] == [True]
+
+
+def test_the_last_releases_config_starts_a_policy_of_today_and_a_recipe_may_name_no_retired_field(
+    fetch_dataset, tmp_path
+):
+    old = REPO / "tests/released/01ba320/camera_checkpoint/train_config.json"
+    flags = [
+        f"--config_path={old}",
+        "--policy.vision_backbone=slim",
+        *train_flags(fetch_dataset, tmp_path / "run"),
+    ]
+    config = load(train_here(*flags)).policy.config
+    assert (config.format_version, config.min_image_size, config.vision_architecture) == (4, None, "slim")
+    (recipe := tmp_path / "recipe.yaml").write_text("policy: {type: adaflow, mlp_members: 4}")
+    with pytest.raises(ValueError, match="mlp_members: no longer a setting"):
+        train_here(f"--config_path={recipe}", *train_flags(fetch_dataset, tmp_path / "other"))
 
 
 def test_only_trained_tasks_are_accepted(two_tasks, tmp_path):

@@ -1,0 +1,170 @@
+"""What episodes that a policy has not trained on say of it: whether it sees, and what would help it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.stats import t as student
+from torch import Tensor
+
+from ..networks import FlowModel
+from .frames import Frames
+
+ALL_CAMERAS = "all cameras"
+SEES, BLIND, UNSURE = "sees", "hardly uses", "cannot tell"
+_MOST_FRAMES = 2000
+_LOOK_ALIKES, _CLOSEST_SHARE = 6, 0.2
+_ANOTHER_TASK = 1e9
+_LEAST_EPISODES = 3
+# A camera is seen through if its gain is surely above the first, and hardly used if surely below the second.
+_LEAST_GAIN, _USEFUL_GAIN = 0.05, 0.2
+# Above this ratio of the error on unseen episodes to that on trained ones, it lacks data and not time.
+_BY_HEART = 1.5
+_STEPS = {
+    "camera": "If the task needs a camera, move it so that the objects are in plain view, and put them in a "
+    "new place in each demonstration.",
+    "demonstrations": "If the arm fails, record more demonstrations.",
+    "minutes": "If the arm fails, train for more minutes.",
+}
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """With a 95% interval over the episodes."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    episodes: list[int]  # that it rests on
+    cameras: dict[str, dict[str, float]]
+    error_ratio: Ratio | None  # unseen over trained
+
+    def sight(self, camera: str) -> str:
+        low, high = (self.cameras.get(camera, {}).get(f"gain_{end}", np.nan) for end in ("low", "high"))
+        return SEES if low > _LEAST_GAIN else BLIND if high < _USEFUL_GAIN else UNSURE
+
+    def of_camera(self, camera: str) -> str:
+        if "gain" not in (own := self.cameras.get(camera, {})):
+            return f"{camera}: cannot tell whether the policy uses it."
+        opening = {SEES: "the policy sees", BLIND: "the policy hardly uses it", UNSURE: "cannot tell"}
+        return (
+            f"{camera}: {opening[self.sight(camera)]}. It removes {own['gain']:.0%} ({own['gain_low']:.0%} "
+            f"to {own['gain_high']:.0%}) of the error of the joints alone."
+        )
+
+    @property
+    def basis(self) -> str:
+        if len(self.episodes) < _LEAST_EPISODES:
+            return (
+                f"Fewer than {_LEAST_EPISODES} of these episodes are surely new to the policy, so it is not "
+                "judged: on the others it could be going by memory. Record a few more, and inspect those."
+            )
+        return f"Judged on episodes {self.episodes}, which these weights have not trained on."
+
+    @property
+    def next_step(self) -> str | None:
+        if self.cameras and all(self.sight(camera) == BLIND for camera in self.cameras):
+            return "camera"
+        if self.error_ratio is None:
+            return None
+        return "demonstrations" if self.error_ratio.value > _BY_HEART else "minutes"
+
+    @property
+    def advice(self) -> str:
+        if self.next_step is None or (ratio := self.error_ratio) is None:
+            return ""
+        figure = f"{ratio.value:.1f} ({ratio.low:.1f} to {ratio.high:.1f})"
+        return f"It errs {figure} times as much on those as on trained ones. {_STEPS[self.next_step]}"
+
+
+@torch.no_grad()
+def plan_errors(model: FlowModel, frames: Frames, plans: Tensor | None = None) -> Tensor:
+    """Each frame's mean distance from the demonstrated chunk: of these plans, or else of one step's."""
+    plans = _one_step(model, frames, frames.cond) if plans is None else plans
+    distances = (plans - frames.chunk).square().mean(dim=2).sqrt()
+    return (distances * frames.valid).sum(dim=1) / frames.valid.sum(dim=1)
+
+
+@torch.no_grad()
+def judge(model: FlowModel, frames: Frames, is_usable: Tensor, is_unseen: Tensor) -> Verdict:
+    """A frame is not usable in a pause, which a policy is taught to skip, or if training leaves it out."""
+    rows = is_usable.nonzero().flatten()
+    rows = rows[:: max(1, -(-len(rows) // _MOST_FRAMES))].to(frames.row.device)
+    frames, is_unseen = frames[rows], is_unseen.to(rows.device)[rows]
+    if frames.episode.unique().numel() < 2:
+        return Verdict([], {}, None)
+    errors, ratio = plan_errors(model, frames), None
+    if not is_unseen.all():
+        usual = errors[~is_unseen].mean().expand_as(errors)
+        ratio = _ratio(errors[is_unseen], usual[is_unseen], frames.episode[is_unseen])
+    cameras = _camera_dependence(model, frames, is_unseen) if model.encoder.camera_keys else {}
+    return Verdict(frames.episode[is_unseen].unique().tolist(), cameras, ratio)
+
+
+def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> dict[str, dict[str, float]]:
+    """What happens to the plan when a camera shows other episodes of the task, with nearly the same joints.
+
+    `mean` and `top` are how far it moves, as a share of the plans' own spread. `gain` is the share of its
+    error that the true picture removes. That counts only where each episode's joints are closest to others',
+    so that the pictures differ in the scene and hardly in the robot.
+    """
+    encoder, (distance, others) = model.encoder, _look_alikes(model, frames)
+    is_judged = torch.zeros_like(is_unseen)
+    for episode in frames.episode[is_unseen & distance.isfinite()].unique():
+        own = (frames.episode == episode) & distance.isfinite()
+        is_judged |= own & (distance <= distance[own].quantile(_CLOSEST_SHARE))
+    columns = {key: encoder.columns(key) for key in encoder.camera_keys}
+    if len(columns) > 1:  # one can stand in for another
+        columns[ALL_CAMERAS] = torch.cat(list(columns.values()))
+
+    plans, dependence = _one_step(model, frames, frames.cond), {}
+    spread = plans.var(dim=0).mean().sqrt().clamp(min=1e-9)
+    for key, own in columns.items():
+        swapped, misled = frames.cond.clone(), []
+        for other in others.T:
+            swapped[:, own] = frames.cond[other][:, own]
+            misled.append(_one_step(model, frames, swapped))
+        change = (misled[0] - plans).square().mean(dim=(1, 2)).sqrt() / spread
+        dependence[key] = {"mean": change.mean().item(), "top": change.quantile(0.95).item()}
+        # Their mean is what the joints alone would plan.
+        seeing, blind = (
+            plan_errors(model, frames, p)[is_judged] for p in (plans, torch.stack(misled).mean(0))
+        )
+        if left := _ratio(seeing, blind, frames.episode[is_judged]):
+            dependence[key] |= {"gain": 1 - left.value, "gain_low": 1 - left.high, "gain_high": 1 - left.low}
+    return dependence
+
+
+def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio | None:
+    """Of the sums. An episode's frames err together, so the interval leaves out one episode at a time."""
+    _, owner = np.unique(episode.cpu().numpy(), return_inverse=True)
+    if (count := len(set(owner))) < _LEAST_EPISODES:
+        return None
+    tops, bottoms = (np.bincount(owner, own.cpu().double().numpy()) + 1e-9 for own in (above, below))
+    value, partial = tops.sum() / bottoms.sum(), np.log((tops.sum() - tops) / (bottoms.sum() - bottoms))
+    factor = np.exp(student.ppf(0.975, count - 1) * np.sqrt((count - 1) * partial.var()))
+    return Ratio(float(value), float(value / factor), float(value * factor))
+
+
+def _one_step(model: FlowModel, frames: Frames, cond: Tensor) -> Tensor:
+    blocks = zip(frames.noise.split(256), cond.split(256), strict=True)
+    return torch.cat([z + model.field(z, z.new_zeros(len(z)), c)[0] for z, c in blocks])
+
+
+def _look_alikes(model: FlowModel, frames: Frames) -> tuple[Tensor, Tensor]:
+    """Each frame's nearest by the joints, in other episodes of its task: their mean distance and rows."""
+    encoder, cond = model.encoder, frames.cond
+    joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
+    ties = torch.rand(len(cond), len(cond), generator=torch.Generator().manual_seed(0)).to(cond.device)
+    distance = torch.cdist(joints, joints) + 1e-6 * ties
+    if encoder.task_embedding is not None:
+        task = cond[:, encoder.task_column]
+        distance[task.unsqueeze(1) != task] = _ANOTHER_TASK
+    distance[frames.episode.unsqueeze(1) == frames.episode] = torch.inf
+    nearest = distance.topk(min(_LOOK_ALIKES, int(distance.isfinite().sum(dim=1).min())), largest=False)
+    is_alone = nearest.values[:, -1] >= _ANOTHER_TASK
+    return nearest.values.mean(dim=1).masked_fill(is_alone, torch.inf), nearest.indices

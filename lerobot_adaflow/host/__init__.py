@@ -1,0 +1,1 @@
+"""What reaches into parts of LeRobot that it does not offer to plugins. A new release breaks this first."""

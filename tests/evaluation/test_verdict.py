@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import spoiled, toy_arm
+from lerobot_adaflow.data.recording import Recording
+from lerobot_adaflow.evaluation.verdict import Ratio, Verdict, _ratio
+
+
+def test_the_interval_covers_the_true_ratio_though_an_episodes_frames_err_together():
+    episode = torch.arange(6).repeat_interleave(30)
+    ratios = [
+        _ratio(*(mean * (0.3 * torch.randn(6)).exp()[episode] for mean in (1, 2)), episode)
+        for _ in range(400)
+    ]
+    assert 0.9 < np.mean([own.low < 0.5 < own.high for own in ratios]) < 0.99
+    assert _ratio(torch.ones(60), torch.ones(60), episode[:60]) is None
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "words", "step"),
+    [
+        (0.2, 0.6, "the policy sees", "demonstrations"),
+        (-0.1, 0.6, "cannot tell", "demonstrations"),
+        (-0.1, 0.05, "the policy hardly uses it", "camera"),
+    ],
+)
+def test_only_an_interval_that_is_clear_gives_a_verdict(low, high, words, step):
+    gains = {"gain": (low + high) / 2, "gain_low": low, "gain_high": high}
+    verdict = Verdict([1, 2, 3], {"front": gains}, Ratio(9, 8, 10))
+    assert verdict.of_camera("front").startswith(f"front: {words}") and verdict.next_step == step
+
+
+def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
+    def missing(arm):
+        legs = toy_arm.pick(arm)
+        arm.object += 50
+        return legs
+
+    def frozen(arm):
+        return [(toy_arm.gripping(pose, 5), ticks) for pose, ticks in toy_arm.pick(arm)]
+
+    def wandering(arm):
+        return [(arm.joints + np.array([80, 70, -90, 10, 0, 0]), 60), (arm.joints, 60), *toy_arm.pick(arm)]
+
+    scripts = [missing, frozen, lambda arm: toy_arm.pick(arm)[:5], wandering, *[toy_arm.pick] * 26]
+    episodes = [toy_arm.demonstrate(seed, script) for seed, script in enumerate(scripts)]
+    columns = {key: np.concatenate([own[key] for own in episodes]) for key in episodes[0]}
+    frames = np.concatenate([np.arange(len(own["action"])) for own in episodes])
+    index = np.arange(len(frames))
+    recording = Recording(columns, index, (frames == 0).cumsum() - 1, frames, 30, True, 0 * index)
+    found = spoiled.suspects_of(recording)
+    assert (
+        [own.episode for own in found] == [0, 1, 2, 3] == recording.episode[[s.index for s in found]].tolist()
+    )
+    for own, words in zip(found, ("never closes on", "never moves", "stops early", "unlike"), strict=True):
+        assert words in own.reason
