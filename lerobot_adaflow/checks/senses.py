@@ -24,6 +24,7 @@ _OTHER_UNITS = 10
 _MOVED_SHARE = 0.1
 # A camera may be slower than the control loop, so a frame counts as stuck only after this long.
 _STUCK_SECONDS, _LEAST_STUCK_TICKS = 0.3, 5
+_COMPARED_ROWS = 100
 BLACK_LEVEL = 0.04
 # Metres and millimetres are 1,000 times apart, and no scene is this much nearer or farther than usual.
 _WRONG_DEPTH_RATIO = 50
@@ -174,12 +175,11 @@ def require_same_scale(steps: np.ndarray, use_degrees: bool | None) -> None:
 def thumbnail(frame: Any) -> np.ndarray:
     """The light and dark patches of a (C, H, W) frame, at a mean of 0 and a length of 1."""
     grey = _sample(frame, 48).mean(axis=0)
-    patches = [
-        patch.mean() if patch.size else grey.mean()
-        for band in np.array_split(grey, _THUMBNAIL[0])
-        for patch in np.array_split(band, _THUMBNAIL[1], axis=1)
-    ]
-    contrast = np.array(patches) - np.mean(patches)
+    for axis, count in enumerate(_THUMBNAIL):
+        starts = np.arange(count) * grey.shape[axis] // count
+        sizes = np.diff(starts, append=grey.shape[axis]).clip(min=1)
+        grey = np.add.reduceat(grey, starts, axis) / np.expand_dims(sizes, 1 - axis)
+    contrast = (grey - grey.mean()).ravel()
     return contrast / max(float(np.linalg.norm(contrast)), 1e-9)
 
 
@@ -218,7 +218,8 @@ class Lookout:
     def _fault(self, camera: Camera, frame: Any, state: np.ndarray | None) -> str:
         if camera.is_black(frame):
             return "is black. Check its cable, its cap and the light"
-        pixels, latest = frame[..., ::2, ::2], self._latest.get(camera.key)
+        step = max(1, frame.shape[-2] // _COMPARED_ROWS)
+        pixels, latest = frame[..., ::step, ::step], self._latest.get(camera.key)
         if latest is None or latest[0].shape != pixels.shape or not (latest[0] == pixels).all():
             self._live |= {camera.key} if latest else set()
             self._latest[camera.key] = (pixels * 1, state, self._ticks)  # drivers reuse their buffers
@@ -240,4 +241,7 @@ class Lookout:
 def _sample(frame: Any, least_side: int = 12) -> np.ndarray:
     """A few pixels settle most questions, so a camera that works costs next to nothing."""
     rows, columns = (max(1, side // least_side) for side in frame.shape[-2:])
-    return np.array(frame[..., ::rows, ::columns].tolist())
+    pixels = frame[..., ::rows, ::columns]
+    return np.array(
+        pixels if isinstance(pixels, np.ndarray) else pixels.detach().cpu().double().numpy(), float
+    )

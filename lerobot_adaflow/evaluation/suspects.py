@@ -86,10 +86,12 @@ def _failed_grasps(
             ]
             if np.mean([hold is not None for hold in holds]) < _MOST:
                 continue
+            narrowest = max(hold[0] for hold in holds if hold is not None)
             for place in (place for place, hold in enumerate(holds) if hold is None):
                 shut = sign * states[episodes[place]]
                 frame = int((shut - np.minimum.accumulate(shut)).argmax())
-                yield place, f"{joint_label(config.action_names, joint)} never closes on an object", frame
+                if shut[frame] > narrowest + _FROZEN_SHARE * unit:
+                    yield place, f"{joint_label(config.action_names, joint)} closes on nothing", frame
 
 
 def _unlike_the_rest(
@@ -109,8 +111,8 @@ def _unlike_the_rest(
 def _poses(recording: Recording) -> np.ndarray:
     """The joints that work, each in its range."""
     key = OBS_STATE if OBS_STATE in recording.columns else ACTION
-    values = recording.columns[key].astype(float)
-    return values * ~is_idle(recording, key) / np.ptp(values, axis=0).clip(min=1e-9)
+    values, idle = recording.columns[key].astype(float), is_idle(recording, key)
+    return values * (~idle | idle.all()) / np.ptp(values, axis=0).clip(min=1e-9)
 
 
 def _evenly_along(poses: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from torchvision.transforms.functional import resize
 from ..configuration_adaflow import AdaFlowConfig
 from ..networks.cameras import resized_shape
 from ..runtime.engine import start_engine
+from ..runtime.warm_up import warm_up
 from ..settings.facts import Facts
 from ..settings.given import adopt, asked_of
 from ..settings.rules import derive
@@ -35,7 +36,7 @@ class Ticks:
     ticks_a_plan: int
     plans: int
     plan_ms: float  # the median of the ticks that plan
-    slowest_ms: float
+    slowest_ms: float  # the first included
     mean_ms: float  # of all ticks
 
 
@@ -103,6 +104,7 @@ def _time_ticks(name: str, config: PreTrainedConfig, seconds: float) -> Ticks:
     if isinstance(config, AdaFlowConfig):
         config.inference_precision, seen = str(precision), resized_shape(config, camera)
         start_engine(policy.model)
+        warm_up(policy.model)  # as loading a checkpoint does
     joints = {
         "min": -np.ones(_JOINTS),
         "max": np.ones(_JOINTS),
@@ -126,9 +128,9 @@ def _time_ticks(name: str, config: PreTrainedConfig, seconds: float) -> Ticks:
         after(policy.select_action(before(observation))).cpu()
         return 1000 * (time.perf_counter() - start)
 
-    cycles: list[list[float]] = []  # each starts with a plan, and the first warms up
+    cycles: list[list[float]] = []  # each starts with a plan
     while len(cycles) <= _LEAST_PLANS or np.sum(cycles[1:]) < 1000 * seconds:
         cycles.append([tick() for _ in range(config.n_action_steps)])
     times = np.array(cycles[1:])
-    figures = (float(value) for value in (np.median(times[:, 0]), times.max(), times.mean()))
+    figures = (float(value) for value in (np.median(times[:, 0]), np.max(cycles), times.mean()))
     return Ticks(name, (seen[0], seen[1]), config.n_action_steps, len(times), *figures)

@@ -1,5 +1,7 @@
 """What the networks share: gradient checkpointing, the way into the tuned engine, and two layers."""
 
+import math
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -39,4 +41,23 @@ class Resize(nn.Module):
             return frames
         if frames.dtype == torch.uint8 and frames.device.type == "cpu":  # several times as fast
             return F.interpolate(frames, self.shape, mode="bilinear", antialias=True)
+        is_traced = torch.compiler.is_compiling()
+        if frames.dtype == torch.float32 and frames.device.type == "cpu" and not is_traced:
+            return _resize_rows(_resize_rows(frames, self.shape[0]).mT, self.shape[1]).mT
         return F.interpolate(frames.float(), self.shape, mode="bilinear", antialias=True).to(frames.dtype)
+
+
+def _resize_rows(frames: Tensor, height: int) -> Tensor:
+    """Each new row is a weighted sum of a few old ones. Summed whole, they take a third of torch's time."""
+    *lead, old, width = frames.shape
+    rows, weights = _taps(math.prod(lead), old, height)
+    table = frames.contiguous().view(-1, width)
+    return F.embedding_bag(rows, table, per_sample_weights=weights, mode="sum").view(*lead, height, width)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _taps(planes: int, old: int, new: int) -> tuple[Tensor, Tensor]:
+    matrix = F.interpolate(torch.eye(old)[None, None], (new, old), mode="bilinear", antialias=True)[0, 0]
+    weights, rows = matrix.topk(int((matrix > 0).sum(dim=1).max()))
+    return (old * torch.arange(planes)[:, None, None] + rows).flatten(0, 1), weights.repeat(planes, 1)

@@ -74,7 +74,7 @@ def inherit(config: AdaFlowConfig, stored: AdaFlowConfig) -> None:
     """The fields that the user left open take the checkpoint's values, which its weights go with."""
     names = asked_of(config).open.difference(_NOT_INHERITED)
     adopt(config, {name: getattr(stored, name) for name in sorted(names)})
-    for name in _OF_THE_WEIGHTS:
+    for name in _OF_THE_WEIGHTS if "format_version" in names else ():  # a stored config names them all
         if getattr(config, name) == getattr(AdaFlowConfig, name):
             setattr(config, name, getattr(stored, name))
     if not model_class(stored).sees_forks and config.solver == "fork":

@@ -53,5 +53,5 @@ def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
     assert (
         [own.episode for own in found] == [0, 1, 2, 3] == recording.episode[[s.index for s in found]].tolist()
     )
-    for own, words in zip(found, ("never closes on", "never moves", "stops early", "unlike"), strict=True):
+    for own, words in zip(found, ("closes on nothing", "never moves", "stops early", "unlike"), strict=True):
         assert words in own.reason

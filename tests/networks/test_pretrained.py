@@ -16,6 +16,7 @@ from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
+from lerobot_adaflow.networks.blocks import Resize
 from lerobot_adaflow.networks.foresight import PLANS_AHEAD
 from lerobot_adaflow.networks.trunk import REVISIONS
 from lerobot_adaflow.networks.variations import vary
@@ -119,3 +120,10 @@ def test_bf16_hardly_moves_the_keypoints():
     with torch.autocast("cpu", torch.bfloat16):
         rounded = camera(views)
     assert 0 < (rounded - exact).std(dim=0).mean() < 0.03 * exact.std(dim=0).mean()
+
+
+@given(*[st.integers(1, 70)] * 4)
+def test_the_quick_resize_is_torchs_own(height, width, new_height, new_width):
+    frames, shape = torch.rand(2, 3, height, width), (new_height, new_width)
+    expected = torch.nn.functional.interpolate(frames.double(), shape, mode="bilinear", antialias=True)
+    torch.testing.assert_close(Resize(shape)(frames), expected.float(), atol=1e-4, rtol=0)
