@@ -52,6 +52,8 @@ class ObservationEncoder(nn.Module):
         self.register_buffer("is_rotation", torch.tensor(turns, dtype=torch.bool), persistent=False)
         self.output_dim = config.n_obs_steps * sum(self._widths) + (vector_dim if self.whitener else 0)
         self.task_column = self.output_dim
+        # Fine-tuning may fill this place. The weights must keep their order, or the optimiser cannot resume.
+        self.register_module("task_embedding", None)
         self.task_embedding = (
             nn.Embedding(len(config.tasks or []), TASK_DIM) if config.is_multi_task else None
         )
