@@ -37,7 +37,7 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
-_MINUTES = {"default": 30, "default_short": 10}  # of the runs that `lerobot-adaflow train` makes
+_MINUTES = {"default": 10}  # of the runs that `lerobot-adaflow train` makes
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _EXACT_JOINTS = [  # what 200 episodes or more get
     "--policy.state_shift=0.016",
@@ -78,7 +78,6 @@ class Row:
 
 _WARMER_LIGHT = (1.1, 1.0, 0.9)
 _ROWS = {name: Row(name) for name in (*_MINUTES, *_RUNS)} | {
-    "default": Row("default", 300),
     "laptop": Row("laptop", 300),
     "laptop_cast": Row("laptop", gains=_WARMER_LIGHT),
     "no_jitter_cast": Row("no_jitter", gains=_WARMER_LIGHT),

@@ -58,7 +58,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
 
     # Solver.
     solver: str = "fork"
-    fork_threshold: float = open_field(0.2)
+    fork_threshold: float = open_field(0.25)
     eta: float | None = None
     num_inference_steps: int | None = _DEFAULT_STEPS
 
@@ -104,7 +104,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     dropout: float = 0.1
     history_dropout: float = open_field(0.2)
     observation_noise: float = open_field(0.002)
-    state_shift: float = open_field(0.016)
+    state_shift: float = open_field(0.03)
     scene_shift: float = open_field(0.0)
     correction_size: float = open_field(0.0)
     neighbour_mixing: float = open_field(0.0)

@@ -24,7 +24,7 @@ AS_RECORDED = "as_recorded"
 # The task, the training seed, and the episodes in each room.
 RUNS = {
     "cube": ("cube", 1000, {AS_RECORDED: 200} | dict.fromkeys(CHANGES, 100) | {"snatched": 50}),
-    "cube_seed_2": ("cube", 2000, {AS_RECORDED: 200, "nudged": 100}),
+    "cube_seed_2": ("cube", 2000, {AS_RECORDED: 200}),
     "puck": ("puck", 1000, {AS_RECORDED: 100}),
 }
 

@@ -20,12 +20,12 @@ from ..commands import rate, run_record, train
 from .__main__ import demonstrations
 from .episodes import first_tries
 
-GRID = ["12:1", "12:2", "12:5", "25:1", "25:2", "25:5", "50:1", "50:2", "50:5", "50:15"]
+GRID = ["12:1", "12:3", "25:1", "25:3", "40:1", "40:3", "50:1", "50:2", "50:5", "50:15"]
 
 
 def measure(count: int, minutes: float, args: argparse.Namespace) -> dict:
     folder = args.output_dir / f"{count}_demonstrations_{minutes:g}_minutes"
-    if not (result := folder / "result.json").exists():
+    if not (result := folder / f"{args.episodes}_episodes.json").exists():
         data = demonstrations("cube", args.output_dir / "data" / "cube")
         policy = train(
             "local/so101",
@@ -35,13 +35,13 @@ def measure(count: int, minutes: float, args: argparse.Namespace) -> dict:
             f"--dataset.episodes={list(range(count))}",
         )
         successes = first_tries(policy, range(args.seed, args.seed + args.episodes))
-        replace_text(result, json.dumps([successes, args.episodes]))
+        replace_text(result, json.dumps(successes))
     judged = json.loads((folder / "run/inspect/inspect.json").read_text())
     return {
         "demonstrations": count,
         "minutes": minutes,
         "updates": run_record(folder / "run")["updates"],
-        "successes": json.loads(result.read_text()),
+        "successes": (json.loads(result.read_text()), args.episodes),
         "error_ratio": judged["error_ratio"],
         "advice": judged["advice"],
     }

@@ -33,9 +33,9 @@ def make_old_camera_encoder(config: AdaFlowConfig, key: str, download_weights: b
         cropped_shape(config, key),
     )
     shape, zoom = (config.image_features[key].shape[0], *crop), (config.min_image_size or 0) / max(size)
-    if kind == "frozen" and shape[0] == 3:
-        encoder = _WiderEncoder(config, Resize(size), crop, download_weights)
-        encoder.enlarge = Resize((round(zoom * crop[0]), round(zoom * crop[1]))) if zoom > 1 else None
+    if kind == "frozen" and shape[0] == 3 and zoom > 1:
+        encoder = _EnlargingEncoder(config, Resize(size), crop, download_weights)
+        encoder.enlarge = Resize((round(zoom * crop[0]), round(zoom * crop[1])))
         return encoder
     if kind == "compact" and not config.use_keypoint_encoder:
         return _SpatialSoftmaxEncoder(for_one_camera(config, key), shape)
@@ -44,17 +44,16 @@ def make_old_camera_encoder(config: AdaFlowConfig, key: str, download_weights: b
     return make_camera_encoder(config, key, download_weights)
 
 
-class _WiderEncoder(PretrainedEncoder):
-    """It also enlarged a small picture, for finer cells."""
+class _EnlargingEncoder(PretrainedEncoder):
+    """A small picture got finer cells."""
 
-    hidden_channels = 64
-    enlarge: Resize | None
+    enlarge: Resize
 
     def framed(self, frames: Tensor) -> Tensor:
-        return self.enlarge(super().framed(frames)) if self.enlarge else super().framed(frames)
+        return self.enlarge(super().framed(frames))
 
     def framing(self) -> str:
-        return super().framing() + (f" {self.enlarge.shape}" if self.enlarge else "")
+        return f"{super().framing()} {self.enlarge.shape}"
 
 
 class _ResNetKeypointEncoder(KeypointEncoder):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
 
 TASK_DIM = 32
+_HIDDEN = 64
 _VALUES = 4  # what lies under a keypoint, beside where it is
 _LEVELS_A_DEVIATION, _ZERO_LEVEL = 6, 64
 # Faint directions of the features are lifted by at most this much against the usual one.
@@ -32,7 +33,6 @@ class PretrainedEncoder(nn.Module):
     """(N, C, H, W) frames from 0 to 1, or their stored (N, h, w, channels) uint8 features -> (N, width)."""
 
     has_batch_norm = False
-    hidden_channels = 32
     is_resnet = False
 
     def __init__(
@@ -42,15 +42,15 @@ class PretrainedEncoder(nn.Module):
         self.resize, self.crop, self.keypoints = resize, tuple(crop), config.spatial_softmax_num_keypoints
         self.trunk = Trunk(config.vision_backbone, config.vision_architecture, download_weights)
         self.whitener = FeatureWhitener(self.trunk.channels)
-        self.hidden = nn.Linear(self.trunk.channels, self.hidden_channels)
+        self.hidden = nn.Linear(self.trunk.channels, _HIDDEN)
         # For each keypoint and value, a weight on each hidden channel and on each term of a cell's place.
         self._sizes = [
-            (self.keypoints + _VALUES) * self.hidden_channels,
+            (self.keypoints + _VALUES) * _HIDDEN,
             self.keypoints * 5,
-            self.hidden_channels,
+            _HIDDEN,
         ]
         self.questions = nn.Parameter(torch.zeros(sum(self._sizes)))
-        nn.init.normal_(self.questions[: self._sizes[0]], std=self.hidden_channels**-0.5)
+        nn.init.normal_(self.questions[: self._sizes[0]], std=_HIDDEN**-0.5)
         self.task_questions = nn.Parameter(torch.zeros(TASK_DIM, sum(self._sizes)))
         self.width = self.keypoints * (2 + _VALUES)
         self.scale = KeypointScale(self.width)
@@ -130,7 +130,7 @@ class PretrainedEncoder(nn.Module):
             hidden = torch.baddbmm(
                 bias.unsqueeze(2), weight.expand(centred.shape[0], -1, -1), centred
             ).relu_()
-            answers = (of_hidden.unflatten(1, (-1, self.hidden_channels)) @ hidden).float()
+            answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden).float()
         logits, values = answers.split([self.keypoints, _VALUES], dim=1)
 
         places = _places(grid, features.device)

@@ -16,9 +16,10 @@ _TORCHVISION = re.compile(r"(wide_)?resnet\d+(_2)?|resnext\d+_\d+x\d+d")
 _UNET = {"optimizer_lr": 1e-4}
 _RESNET = {"max_image_size": 256, "spatial_softmax_num_keypoints": 32}
 
-# Beside a picture, more draws of noise are all but free.
+# Beside a picture, more draws of noise are all but free. Foresight makes a frozen trunk look, so its joints
+# can be more exact.
 _CAMERAS = {
-    "frozen": {"noise_draws": 3, "optimizer_lr": 3e-3, "optimizer_weight_decay": 0.1},
+    "frozen": {"noise_draws": 3, "state_shift": 0.016, "optimizer_lr": 3e-3, "optimizer_weight_decay": 0.1},
     "compact": {"noise_draws": 4, "crop_ratio": 0.95},
     "resnet": {},
 }

@@ -77,7 +77,7 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
 def test_few_scenes_get_the_cure_that_suits_the_encoder_and_many_get_none():
     def cures(**options):
         config = derived(30, camera=True, **options)
-        return [config.correction_size > 0, config.state_shift > 0.016, config.fork_threshold > 0.2]
+        return [config.correction_size > 0, config.state_shift > 0.03, config.fork_threshold > 0.25]
 
     assert cures(wrist=True) == cures(wrist=True, episodes=300, tasks=6) == [True, False, True]
     assert cures() == cures(wrist=True, correction_size=0) == [False, False, True]
