@@ -107,7 +107,6 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     state_shift: float = open_field(0.03)
     scene_shift: float = open_field(0.0)
     correction_size: float = open_field(0.0)
-    neighbour_mixing: float = open_field(0.0)
 
     # The optimiser.
     optimizer_lr: float | None = open_field(2e-3)

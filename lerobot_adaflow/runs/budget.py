@@ -10,7 +10,7 @@ _STARTS_SECONDS = 10  # of each leg, and of `inspect`
 _LEAST_VIEWS_A_SECOND, _MOST_VIEWS_A_FRAME = 2, 4
 _INSPECTED_FRAMES = (256, 2000)
 # After this many passes over the frames, a policy only learns them by heart.
-_MOST_PASSES, _LEAST_UPDATES = 100, 8000
+_MOST_PASSES, _LEAST_UPDATES = 50, 8000
 
 
 @dataclass(frozen=True)

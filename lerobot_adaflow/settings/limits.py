@@ -41,7 +41,6 @@ _RANGES = {
     "action_margin": (0, math.inf),
     "history_dropout": (0, 0.99),
     "correction_size": (0, 1),
-    "neighbour_mixing": (0, 1),
     "noise_draws": (1, math.inf),
     "optimizer_lr": (0, math.inf),
     "optimizer_lr_backbone": (0, math.inf),

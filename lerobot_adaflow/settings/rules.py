@@ -24,12 +24,11 @@ _CAMERAS = {
     "resnet": {},
 }
 
-# Among few scenes, exact joints tell which one this is, and the network need not look. Each encoder has its
-# own cure. The spread that a cure adds is no fork.
+# Among few scenes, exact joints tell which one this is, and the network need not look. The spread that a cure
+# for that adds is no fork.
 _FEW_EPISODES = 150  # of each task
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
-_MIXED_NEIGHBOURS = {"neighbour_mixing": 0.0}
-# They replace the shift of the joints alone, and the arm's speed must not stand in for a look.
+# Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
     "correction_size": 0.1,
     "state_shift": 0.0,
@@ -108,7 +107,7 @@ def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
     )
     if own.correction_size or (has_few and can_correct and not own.is_given("correction_size")):
         return values | _CORRECTIONS
-    return values | ((_MIXED_NEIGHBOURS if kind == "frozen" else _BLURRED_JOINTS) if has_few else {})
+    return values | (_BLURRED_JOINTS if has_few and kind != "frozen" else {})
 
 
 def _plan_length(facts: Facts, own: Settings) -> int:

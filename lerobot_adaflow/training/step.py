@@ -9,14 +9,12 @@ from torch import Tensor
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..data.recording import Recording
 from ..networks import FlowModel
-from ..networks.encoder import TASK
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
 from .corrections import Corrections
 from .foresight import FutureTable
 from .losses import flow_losses
-from .mixing import find_neighbours, mix
 from .pauses import PauseTable
 from .preparation import pause_table
 from .progress import ProgressTable
@@ -73,16 +71,16 @@ def batch_loss(
         history, actions = augment(model, history, actions)
 
     keypoints, logged = model.encoder.all_keypoints(history), {}
-    seen, plans = model.encoder(history, keypoints), model.action_frame.to_flow(actions, history)
+    seen = model.encoder(history, keypoints)
     # Each observation is encoded once, however many points on its flow are drawn.
-    cond, chunk, valid = (torch.cat([rows] * config.noise_draws) for rows in (seen, plans, valid))
+    valid = torch.cat([valid] * config.noise_draws)
     if augments and corrections is not None:
         cond, chunk, logged["parallax_loss"] = corrections.make_up(
             model, batch["index"], history, keypoints, actions
         )
-    if augments and config.neighbour_mixing:
-        neighbours = _neighbours(model, history, plans, batch.get("episode_index"))
-        cond, chunk, valid = mix(cond, chunk, valid, neighbours, config.neighbour_mixing)
+    else:
+        plans = model.action_frame.to_flow(actions, history)
+        cond, chunk = (torch.cat([rows] * config.noise_draws) for rows in (seen, plans))
     if config.rtc_training_max_delay:
         delay = torch.randint(config.rtc_training_max_delay + 1, (len(seen),), device=cond.device)
         cond = model.encoder.with_prefix(cond, chunk, delay.repeat(config.noise_draws))
@@ -106,16 +104,6 @@ def batch_loss(
     loss = loss + _SIDE_LOSS_WEIGHT * logged.get("parallax_loss", 0)
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
-
-
-def _neighbours(
-    model: FlowModel, history: dict[str, Tensor], plans: Tensor, episode: Tensor | None
-) -> Tensor:
-    """For each draw. Pictures do not count: their keypoints move with each view's random shift."""
-    vectors = [history[key][:, -1].flatten(1) for key in model.encoder.vector_keys]
-    task = history[TASK][:, -1] if TASK in history else None
-    nearest = find_neighbours(torch.cat(vectors, dim=1) if vectors else plans, plans, episode, task)
-    return nearest.repeat(model.config.noise_draws)
 
 
 def _require_own_features(model: FlowModel, batch: dict[str, Any]) -> None:
