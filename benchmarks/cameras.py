@@ -37,7 +37,7 @@ _COLLECT = [
     "--idle_start_s=[0.5,2]",
     "--hesitations=2",
 ]
-_MINUTES = {"default": 10}  # of the runs that `lerobot-adaflow train` makes
+_MINUTES = {"default": 5}  # of the runs that `lerobot-adaflow train` makes
 _LAPTOP = f"--config_path={_CONFIGS}/policy/laptop.yaml"
 _EXACT_JOINTS = [  # what 200 episodes or more get
     "--policy.state_shift=0.016",

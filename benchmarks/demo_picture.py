@@ -1,4 +1,4 @@
-"""The moving picture of docs/results/forks.md, from the rollouts of `make demo`.
+"""The moving picture of docs/results/state.md, from the rollouts of `make demo`.
 
 python benchmarks/demo_picture.py outputs/demo/report.json docs/forks.gif
 """

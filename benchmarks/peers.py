@@ -2,7 +2,7 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.peers --pusht=<dataset folder> --square=<dataset folder>
 
-Run it again after a stop, and it goes on. The results are in docs/results/square.md.
+Run it again after a stop, and it goes on. The results are in docs/results/state.md.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     MUJOCO_GL=egl OMP_NUM_THREADS=1 python -m benchmarks.metaworld
 
-Run it again after a stop, and it goes on. The results are in docs/results/metaworld.md.
+Run it again after a stop, and it goes on. The results are in docs/results/cameras.md.
 """
 
 import argparse

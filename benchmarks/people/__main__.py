@@ -2,7 +2,7 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.people --door=door-v0_demos.pickle --avoiding=<folder> ...
 
-Run it again after a stop, and it goes on. docs/results/people.md says where the recordings come from.
+Run it again after a stop, and it goes on. docs/results/state.md says where the recordings come from.
 """
 
 import argparse

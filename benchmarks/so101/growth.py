@@ -36,14 +36,12 @@ def measure(count: int, minutes: float, args: argparse.Namespace) -> dict:
         )
         successes = first_tries(policy, range(args.seed, args.seed + args.episodes))
         replace_text(result, json.dumps(successes))
-    judged = json.loads((folder / "run/inspect/inspect.json").read_text())
     return {
         "demonstrations": count,
         "minutes": minutes,
         "updates": run_record(folder / "run")["updates"],
         "successes": (json.loads(result.read_text()), args.episodes),
-        "error_ratio": judged["error_ratio"],
-        "advice": judged["advice"],
+        "advice": run_record(folder / "run")["advice"],
     }
 
 

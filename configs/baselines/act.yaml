@@ -1,4 +1,4 @@
-# LeRobot's ACT, sized for about a minute of one core on state alone. See docs/results/people.md.
+# LeRobot's ACT, sized for about a minute of one core on state alone. See docs/results/state.md.
 dataset:
   repo_id: local/benchmark
 policy:

@@ -1,4 +1,4 @@
-# LeRobot's ACT from state, sized for minutes of one core. See docs/results/square.md.
+# LeRobot's ACT from state, sized for minutes of one core. See docs/results/state.md.
 dataset:
   repo_id: local/benchmark
 policy:

@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy, sized for about a minute of one core on state alone. See docs/results/people.md.
+# LeRobot's diffusion policy, sized for about a minute of one core on state alone. See docs/results/state.md.
 dataset:
   repo_id: local/benchmark
 policy:

@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy from pixels, sized for the CPU budget of docs/results/pusht.md.
+# LeRobot's diffusion policy from pixels, sized for the CPU budget of docs/results/cameras.md.
 # ResNet-18 is its smallest encoder, so the frames are halved to afford more updates.
 dataset:
   repo_id: lerobot/pusht

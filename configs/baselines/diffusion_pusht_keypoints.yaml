@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy, sized for the CPU budget of docs/results/pusht.md.
+# LeRobot's diffusion policy, sized for the CPU budget of docs/results/state.md.
 dataset:
   repo_id: lerobot/pusht_keypoints
 policy:

@@ -1,4 +1,4 @@
-# LeRobot's diffusion policy from state, sized for minutes of one core. See docs/results/square.md.
+# LeRobot's diffusion policy from state, sized for minutes of one core. See docs/results/state.md.
 dataset:
   repo_id: local/benchmark
 policy:

@@ -1,4 +1,4 @@
-# ALOHA's transfer-cube from state, on `lerobot-adaflow collect --env.type=aloha_state`. Results: docs/results/people.md.
+# ALOHA's transfer-cube from state, on `lerobot-adaflow collect --env.type=aloha_state`. Results: docs/results/state.md.
 dataset:
   repo_id: local/aloha_state
 env:

@@ -1,4 +1,4 @@
-# Any of the mazes, from `lerobot-adaflow collect --env.type=maze`. Results: docs/results/people.md.
+# Any of the mazes, from `lerobot-adaflow collect --env.type=maze`. Results: docs/results/state.md.
 dataset:
   repo_id: local/maze
 policy:

@@ -1,4 +1,4 @@
-# Many Meta-World tasks in one policy, from the camera. Results: docs/results/metaworld.md.
+# Many Meta-World tasks in one policy, from the camera. Results: docs/results/cameras.md.
 # Give it to `lerobot-adaflow train`, with the --dataset.root of what `lerobot-adaflow collect` recorded.
 dataset:
   repo_id: local/metaworld

@@ -1,4 +1,4 @@
-# Push-T from pixels, sized for a CPU. Results: docs/results/pusht.md.
+# Push-T from pixels, sized for a CPU. Results: docs/results/cameras.md.
 dataset:
   repo_id: lerobot/pusht
 env:

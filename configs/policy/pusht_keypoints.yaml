@@ -1,4 +1,4 @@
-# Push-T from keypoints, sized for a CPU. Results: docs/results/pusht.md.
+# Push-T from keypoints, sized for a CPU. Results: docs/results/state.md.
 dataset:
   repo_id: lerobot/pusht_keypoints
 env:

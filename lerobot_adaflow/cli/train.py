@@ -27,7 +27,7 @@ from ..files.streams import require_disk
 from ..host import trainer
 from ..host.trainer import Flags, Job
 from ..runs import legs, sources
-from ..runs.advice import run_command
+from ..runs.advice import NEXT_STEPS, next_step, run_command
 from ..runs.budget import Budget, Costs
 from ..runs.clock import AwakeClock, Clock
 from ..runs.folder import RunFolder
@@ -112,7 +112,8 @@ def _train(
         print(require_disk(folder.root, needed, "This run", "or use another --output_dir or fewer --minutes"))
     folder.record(given, digests, finished=False)
     set_seed(job.seed or 0)
-    preparation.write(folder.data, budget.views)
+    if is_new or not folder.saved_step():  # by then it is whole, and may be of an older trunk
+        preparation.write(folder.data, budget.views)
 
     def is_set(name: str) -> bool:
         return name in given or _in_recipe(given, name)
@@ -131,12 +132,15 @@ def _train(
         print("--steps sets the length of the training, so --minutes holds for the preparation alone.")
     keeps = frozenset(filter(is_set, ("save_freq", "log_freq")))
     legs.train_to_the_end(folder, legs.Plan(job, preparation.first_episodes(), deadline, keeps))
-    if deadline and folder.saved_step() == job.steps:
-        print("It stopped early, as more passes would only learn these demonstrations by heart.")
 
     _inspect(folder, preparation, job, budget.inspected_frames)
     command = run_command(folder.policy, preparation, job)
-    folder.record(given, digests, finished=True, updates=folder.saved_step(), threads=torch.get_num_threads())
+    updates = folder.saved_step()
+    advice = next_step(updates, budget.most_updates(job.batch_size))
+    folder.record(
+        given, digests, finished=True, updates=updates, threads=torch.get_num_threads(), advice=advice
+    )
+    print(NEXT_STEPS[advice])
     print(f"\nDone in {(clock() - began) / 60:.1f} minutes. Only further training needs {folder.data}.")
     print(f"Run the policy with:\n  {command}")
 

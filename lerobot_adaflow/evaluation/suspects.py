@@ -34,6 +34,7 @@ Finding = tuple[int, str, int]  # a place among the episodes, the reason, and a 
 
 def find_suspects(config: AdaFlowConfig, recording: Recording) -> list[Suspect]:
     suspects: dict[int, Suspect] = {}
+    assert recording.task is not None
     for task in np.unique(recording.task):
         is_own = (recording.task == task) & (recording.role == Role.DEMONSTRATION)
         if len(np.unique(recording.episode[is_own])) < _LEAST_EPISODES:

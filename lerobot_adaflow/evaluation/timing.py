@@ -43,7 +43,7 @@ def time_plans(loaded: LoadedPolicy, observations: list[dict[str, Any]], seconds
     for part in (policy, loaded.preprocessor, loaded.postprocessor):
         part.reset()
     # A plan also encodes the pictures that have come since the last one.
-    has_history = isinstance(config, AdaFlowConfig) and config.image_features and config.use_image_history
+    has_history = isinstance(config, AdaFlowConfig) and config.image_features and config.sees_earlier_pictures
 
     def tick() -> None:
         loaded.postprocessor(policy.select_action(loaded.preprocessor(dict(next(upcoming)))))

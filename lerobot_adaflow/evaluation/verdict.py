@@ -1,4 +1,4 @@
-"""What episodes that a policy has not trained on say of it: whether it sees, and what would help it."""
+"""What episodes that a policy has not trained on say of it: whether it sees."""
 
 from dataclasses import dataclass
 
@@ -13,19 +13,11 @@ from .frames import Frames
 ALL_CAMERAS = "all cameras"
 SEES, BLIND, UNSURE = "sees", "hardly uses", "cannot tell"
 _MOST_FRAMES = 2000
-_LOOK_ALIKES, _CLOSEST_SHARE = 6, 0.2
+_LOOK_ALIKES = 6
 _ANOTHER_TASK = 1e9
 _LEAST_EPISODES = 3
-# A camera is seen through if its gain is surely above the first, and hardly used if surely below the second.
-_LEAST_GAIN, _USEFUL_GAIN = 0.05, 0.2
-# Above this ratio of the error on unseen episodes to that on trained ones, it lacks data and not time.
-_BY_HEART = 1.5
-_STEPS = {
-    "camera": "If the task needs a camera, move it so that the objects are in plain view, and put them in a "
-    "new place in each demonstration.",
-    "demonstrations": "If the arm fails, record more demonstrations.",
-    "minutes": "If the arm fails, train for more minutes.",
-}
+# Most of the error is the demonstrator's own unevenness, so a policy that works gains only 10 to 30%.
+_LEAST_GAIN = 0.04
 
 
 @dataclass(frozen=True)
@@ -41,11 +33,10 @@ class Ratio:
 class Verdict:
     episodes: list[int]  # that it rests on
     cameras: dict[str, dict[str, float]]
-    error_ratio: Ratio | None  # unseen over trained
 
     def sight(self, camera: str) -> str:
         low, high = (self.cameras.get(camera, {}).get(f"gain_{end}", np.nan) for end in ("low", "high"))
-        return SEES if low > _LEAST_GAIN else BLIND if high < _USEFUL_GAIN else UNSURE
+        return SEES if low > _LEAST_GAIN else BLIND if high < _LEAST_GAIN else UNSURE
 
     def of_camera(self, camera: str) -> str:
         if "gain" not in (own := self.cameras.get(camera, {})):
@@ -66,19 +57,13 @@ class Verdict:
         return f"Judged on episodes {self.episodes}, which these weights have not trained on."
 
     @property
-    def next_step(self) -> str | None:
-        if self.cameras and all(self.sight(camera) == BLIND for camera in self.cameras):
-            return "camera"
-        if self.error_ratio is None:
-            return None
-        return "demonstrations" if self.error_ratio.value > _BY_HEART else "minutes"
-
-    @property
     def advice(self) -> str:
-        if self.next_step is None or (ratio := self.error_ratio) is None:
+        if not self.cameras or any(self.sight(camera) != BLIND for camera in self.cameras):
             return ""
-        figure = f"{ratio.value:.1f} ({ratio.low:.1f} to {ratio.high:.1f})"
-        return f"It errs {figure} times as much on those as on trained ones. {_STEPS[self.next_step]}"
+        return (
+            "If the task needs a camera, move it so that the objects are in plain view, and put them in a "
+            "new place in each demonstration."
+        )
 
 
 @torch.no_grad()
@@ -96,27 +81,19 @@ def judge(model: FlowModel, frames: Frames, is_usable: Tensor, is_unseen: Tensor
     rows = rows[:: max(1, -(-len(rows) // _MOST_FRAMES))].to(frames.row.device)
     frames, is_unseen = frames[rows], is_unseen.to(rows.device)[rows]
     if frames.episode.unique().numel() < 2:
-        return Verdict([], {}, None)
-    errors, ratio = plan_errors(model, frames), None
-    if not is_unseen.all():
-        usual = errors[~is_unseen].mean().expand_as(errors)
-        ratio = _ratio(errors[is_unseen], usual[is_unseen], frames.episode[is_unseen])
+        return Verdict([], {})
     cameras = _camera_dependence(model, frames, is_unseen) if model.encoder.camera_keys else {}
-    return Verdict(frames.episode[is_unseen].unique().tolist(), cameras, ratio)
+    return Verdict(frames.episode[is_unseen].unique().tolist(), cameras)
 
 
 def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> dict[str, dict[str, float]]:
     """What happens to the plan when a camera shows other episodes of the task, with nearly the same joints.
 
     `mean` and `top` are how far it moves, as a share of the plans' own spread. `gain` is the share of its
-    error that the true picture removes. That counts only where each episode's joints are closest to others',
-    so that the pictures differ in the scene and hardly in the robot.
+    error that the true picture removes.
     """
     encoder, (distance, others) = model.encoder, _look_alikes(model, frames)
-    is_judged = torch.zeros_like(is_unseen)
-    for episode in frames.episode[is_unseen & distance.isfinite()].unique():
-        own = (frames.episode == episode) & distance.isfinite()
-        is_judged |= own & (distance <= distance[own].quantile(_CLOSEST_SHARE))
+    is_judged = is_unseen & distance.isfinite()
     columns = {key: encoder.columns(key) for key in encoder.camera_keys}
     if len(columns) > 1:  # one can stand in for another
         columns[ALL_CAMERAS] = torch.cat(list(columns.values()))
@@ -140,14 +117,14 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
 
 
 def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio | None:
-    """Of the sums. An episode's frames err together, so the interval leaves out one episode at a time."""
+    """The geometric mean, which a few wild frames do not sway. An episode's frames err together, so the
+    interval is over the episodes."""
     _, owner = np.unique(episode.cpu().numpy(), return_inverse=True)
     if (count := len(set(owner))) < _LEAST_EPISODES:
         return None
-    tops, bottoms = (np.bincount(owner, own.cpu().double().numpy()) + 1e-9 for own in (above, below))
-    value, partial = tops.sum() / bottoms.sum(), np.log((tops.sum() - tops) / (bottoms.sum() - bottoms))
-    factor = np.exp(student.ppf(0.975, count - 1) * np.sqrt((count - 1) * partial.var()))
-    return Ratio(float(value), float(value / factor), float(value * factor))
+    logs = np.bincount(owner, ((above + 1e-9) / (below + 1e-9)).log().cpu().numpy()) / np.bincount(owner)
+    margin = student.ppf(0.975, count - 1) * logs.std(ddof=1) / np.sqrt(count)
+    return Ratio(*np.exp(logs.mean() + np.array([0, -margin, margin])).tolist())
 
 
 def _one_step(model: FlowModel, frames: Frames, cond: Tensor) -> Tensor:

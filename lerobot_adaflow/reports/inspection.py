@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -52,11 +52,7 @@ def write_inspection(folder: Path, inspection: Inspection, dataset: LeRobotDatas
     table, verdict, rule = inspection.table, inspection.verdict, model.step_rule()
     eta = rule.eta if isinstance(rule, VarianceRule) else None
     report = {"format_version": 2, "eta": eta, "frames": table.drop(columns="row").to_dict("list")}
-    report |= {
-        "judged_episodes": verdict.episodes,
-        "error_ratio": verdict.error_ratio and asdict(verdict.error_ratio),
-    }
-    report["advice"] = verdict.next_step
+    report["judged_episodes"] = verdict.episodes
     report["cameras"] = {key: own | {"verdict": verdict.sight(key)} for key, own in verdict.cameras.items()}
     report["suspects"] = [{"episode": own.episode, "reason": own.reason} for own, _ in inspection.suspects]
     (folder / "inspect.json").write_text(json.dumps(report))

@@ -1,4 +1,4 @@
-"""The command that runs a new policy."""
+"""What to do with a new policy: how to run it, and how to better it."""
 
 import json
 from pathlib import Path
@@ -15,6 +15,17 @@ from .preparation import Preparation
 
 # The rest of a tick is for the cameras and the servos.
 _PLANNING_SHARE = 0.75
+_NEARLY_ALL_UPDATES = 0.75
+NEXT_STEPS = {
+    "minutes": "It was still learning. If the arm fails, train for more --minutes first.",
+    "demonstrations": "It has learned what these episodes teach, and more passes would not help. If the arm "
+    "fails, record more demonstrations or corrections.",
+}
+
+
+def next_step(updates: int, most_updates: int) -> str:
+    """The error on held-out episodes is no guide: it is twice the trained ones' while success still rises."""
+    return "minutes" if updates < _NEARLY_ALL_UPDATES * most_updates else "demonstrations"
 
 
 def run_command(policy: Path, preparation: Preparation, cfg: TrainPipelineConfig) -> str:

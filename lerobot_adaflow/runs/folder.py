@@ -45,6 +45,11 @@ class RunFolder:
     def inspection(self) -> Path:
         return self.root / "inspect"
 
+    @property
+    def has_begun(self) -> bool:
+        """Until then it holds nothing that another command could spoil."""
+        return self.data.exists() or self.saved_step() > 0
+
     def saved_step(self) -> int:
         last = self.training / "checkpoints" / "last"
         return int(last.resolve().name) if last.exists() else 0
@@ -94,7 +99,7 @@ class RunFolder:
                 f"{self.root} holds a finished run, whose policy is {self.policy}. Choose another "
                 "--output_dir. To train that policy further, add --policy.path=<that policy>."
             )
-        if record["flags"] != flags and self.data.exists():
+        if record["flags"] != flags and self.has_begun:
             earlier = pasteable(*(f"--{name}={value}" for name, value in record["flags"].items()))
             raise FileExistsError(
                 f"{self.root} holds an unfinished run with other flags: {earlier}. Give those to resume "
@@ -103,7 +108,7 @@ class RunFolder:
 
     def require_same(self, sources: dict[str, str], dataset: Path) -> None:
         """`sources` has a digest of the dataset and of the recipe."""
-        if not self.data.exists():
+        if not self.has_begun:
             return
         began_with = migrate_record(self._read(), sources, self.data, dataset)["sources"]
         if changed := [name for name in sources if sources[name] != began_with[name]]:
@@ -133,7 +138,7 @@ class RunFolder:
     def clear_leftovers(self) -> None:
         """What a killed run had half written, or writes again."""
         untrained = [] if self.saved_step() else [self.training]
-        unused = [] if self.data.exists() else [self.dataset]
+        unused = [] if self.has_begun else [self.dataset]
         for folder in (
             *self.root.glob("*.partial-*"),
             self.root / "parts",

@@ -46,8 +46,8 @@ logger = logging.getLogger(__name__)
 # LeRobot has chosen the optimiser by now.
 _NOT_INHERITED = ("optimizer_lr", "optimizer_betas", "optimizer_weight_decay")
 # The weights go with these, so the checkpoint's values replace the defaults.
-_OF_THE_WEIGHTS = ("backbone", "mlp_blocks", "use_relative_actions", "vision_backbone", "vision_architecture")
-_OF_THE_WEIGHTS += ("action_lookahead", "trained_episodes", *UNET_ONLY, *RETIRED)
+_OF_THE_WEIGHTS = ["backbone", "mlp_blocks", "use_relative_actions", "vision_backbone", "vision_architecture"]
+_OF_THE_WEIGHTS += ["action_lookahead", "trained_episodes", *UNET_ONLY, *RETIRED]
 NO_PEFT = (
     "AdaFlow cannot train with PEFT: an adapter saves neither the statistics that training fits, nor the "
     "weights that new tasks and joints change, so it would act differently once loaded. The policy is small, "

@@ -44,7 +44,6 @@ register_module_forward_hook(lambda m, *_: policies.add(m) if type(m).__name__ =
 lerobot_train.main()
 save_file(policies.pop().state_dict(), f"rank{os.environ['RANK']}.safetensors")
 """
-# Each rank gets other batches, so their solves for the budget take different numbers of steps.
 SHARDED = f"""
 import sys, torch, torch.distributed as dist
 from safetensors.torch import save_file
@@ -105,7 +104,13 @@ def two_processes(folder, *program):
 
 
 def test_two_processes_end_with_equal_weights_and_statistics(keypoint_dataset, tmp_path):
-    two_processes(tmp_path, SAVE_EACH_RANK, *TINY, *train_flags(keypoint_dataset, tmp_path / "run", 11))
+    two_processes(
+        tmp_path,
+        SAVE_EACH_RANK,
+        *TINY,
+        "--policy.whiten_observations=true",
+        *train_flags(keypoint_dataset, tmp_path / "run", 11),
+    )
     first, second = (load_file(tmp_path / f"rank{rank}.safetensors") for rank in (0, 1))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
     assert first["model.encoder.whitener.moments.count"] == 2 * 11 * 8
@@ -125,10 +130,12 @@ def test_two_processes_train_sharded_in_bf16(tmp_path):
     assert first["loss"].isfinite()
 
 
-@pytest.mark.parametrize("backbone", ["mlp", "unet"])
+@pytest.mark.parametrize(("backbone", "cameras"), [("mlp", "slim"), ("unet", "compact")])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, dtype):
-    policy = trained_policy((STATE, IMAGE), backbone=backbone, solver="euler", num_inference_steps=2)
+def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, cameras, dtype):
+    policy = trained_policy(
+        (STATE, IMAGE), backbone=backbone, vision_backbone=cameras, solver="euler", num_inference_steps=2
+    )
     batch, noise = make_batch(policy.config), torch.randn(6, 8, 2)
     expected, whitening = (
         policy.predict_action_chunk(batch, noise),

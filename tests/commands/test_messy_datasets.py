@@ -47,6 +47,7 @@ def record(root, columns, lengths=(20, 20)):
 def fit(root, *flags, steps=3):
     tiny = ["--policy.type=adaflow", "--policy.mlp_dim=32"]
     tiny += ["--policy.scheduler_warmup_steps=0"]
+    tiny += ["--policy.pretrained_backbone_weights=null"] * ("--policy.vision_backbone=resnet18" in flags)
     return load(train_here(*tiny, *train_flags(root, root.with_name("run"), steps), *flags))
 
 
@@ -77,7 +78,7 @@ def assert_every_input_matters(loaded, frame):
         assert not torch.equal(act(loaded, frame | {key: value.flip(-1) * 0.5}), action), key
 
 
-@pytest.mark.parametrize("encoder", ["resnet18", "compact", "resnet18.a1_in1k"])
+@pytest.mark.parametrize("encoder", ["resnet18", "compact", "slim"])
 def test_cameras_of_any_size_and_kind(tmp_path, encoder):
     cameras = {"portrait": camera(75, 41), "wide": camera(36, 90), "grey": camera(40, 40, 1)}
     cameras["depth"] = camera(48, 64, 1, depth=True)
@@ -94,11 +95,11 @@ def test_cameras_of_any_size_and_kind(tmp_path, encoder):
 def test_a_lone_vga_camera_is_shrunk_and_can_be_seen_whole(tmp_path):
     key = "observation.images.front"
     root = record(tmp_path / "data", {key: camera(480, 640), "action": vector()}, lengths=(2,))
-    loaded, frame = fit(root, "--batch_size=2", "--policy.crop_ratio=1", steps=2), first_frame(root)
+    loaded, frame = fit(root, "--batch_size=2", steps=2), first_frame(root)
     seen = []
-    loaded.policy.model.encoder.cameras[0].backbone.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
+    loaded.policy.model.encoder.cameras[0].trunk.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
     action = act(loaded, frame)
-    assert seen[0].shape[-2:] == (192, 256)
+    assert seen[0].shape[-2:] == (120, 160)
     frame[key][:, :8, :8] += 1
     assert not torch.equal(act(loaded, frame), action)
 

@@ -77,7 +77,8 @@ def test_the_policy_finds_a_square_in_new_places_and_the_command_says_that_it_se
     goals = np.array([own["action"][-1] for own in unseen])
     blind = np.linalg.norm(goals - goals.mean(axis=0), axis=1).mean()
     assert miss(load(seeing_run / POLICY), unseen) < 0.4 * blind
-    assert f"{IMAGE}: the policy sees" in (seeing_run / "printed.txt").read_text()
+    printed = (seeing_run / "printed.txt").read_text()
+    assert f"{IMAGE}: the policy sees" in printed and "train for more --minutes" in printed
 
 
 def test_scripted_data_ends_with_the_command_for_its_own_simulator(tmp_path, capsys):
@@ -190,7 +191,10 @@ def test_the_run_is_sized_by_its_measured_speed_and_resized_when_that_drifts(
 def test_it_stops_when_more_passes_would_not_help(keypoint_dataset, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Budget, "most_updates", lambda *_: 7)
     main(command(keypoint_dataset, tmp_path / "run", "--minutes=600"))
-    assert RunFolder(tmp_path / "run").saved_step() == 7 and "stopped early" in capsys.readouterr().out
+    assert (
+        RunFolder(tmp_path / "run").saved_step() == 7
+        and "more passes would not help" in capsys.readouterr().out
+    )
 
 
 def test_the_judged_weights_never_saw_the_held_out_episodes_and_the_last_did(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ import torch
 
 from benchmarks import spoiled, toy_arm
 from lerobot_adaflow.data.recording import Recording
-from lerobot_adaflow.evaluation.verdict import Ratio, Verdict, _ratio
+from lerobot_adaflow.evaluation.verdict import Verdict, _ratio
 
 
 def test_the_interval_covers_the_true_ratio_though_an_episodes_frames_err_together():
@@ -18,17 +18,13 @@ def test_the_interval_covers_the_true_ratio_though_an_episodes_frames_err_togeth
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "words", "step"),
-    [
-        (0.2, 0.6, "the policy sees", "demonstrations"),
-        (-0.1, 0.6, "cannot tell", "demonstrations"),
-        (-0.1, 0.05, "the policy hardly uses it", "camera"),
-    ],
+    ("low", "high", "words"),
+    [(0.1, 0.6, "the policy sees"), (-0.1, 0.6, "cannot tell"), (-0.1, 0.02, "the policy hardly uses it")],
 )
-def test_only_an_interval_that_is_clear_gives_a_verdict(low, high, words, step):
-    gains = {"gain": (low + high) / 2, "gain_low": low, "gain_high": high}
-    verdict = Verdict([1, 2, 3], {"front": gains}, Ratio(9, 8, 10))
-    assert verdict.of_camera("front").startswith(f"front: {words}") and verdict.next_step == step
+def test_only_an_interval_that_is_clear_gives_a_verdict(low, high, words):
+    verdict = Verdict([1, 2, 3], {"front": {"gain": (low + high) / 2, "gain_low": low, "gain_high": high}})
+    assert verdict.of_camera("front").startswith(f"front: {words}")
+    assert ("move it" in verdict.advice) == ("hardly" in words)
 
 
 def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
