@@ -1,8 +1,11 @@
 import os
 import sys
 
+import pytest
 from builders import REPO
 from forks import run_forked
+
+pytestmark = pytest.mark.slow
 
 # In a process of its own, since MuJoCo picks its OpenGL when it is first imported.
 RECORD_AND_DRAW = """

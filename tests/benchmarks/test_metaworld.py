@@ -9,6 +9,8 @@ from forks import run_forked
 
 from lerobot_adaflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 SHIPPED = REPO / "examples" / "pretrained" / "metaworld_mt50"
 DRAWING = {"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}
 START = f"""

@@ -9,6 +9,8 @@ from benchmarks import peers
 from benchmarks.people import reflow, runs
 from lerobot_adaflow import AdaFlowPolicy
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_reflowed_step_reaches_the_branch_that_its_noise_was_paired_with():
     config = make_config(backbone="mlp", mlp_dim=32, chunk_size=2, n_action_steps=1)

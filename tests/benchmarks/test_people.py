@@ -10,6 +10,8 @@ from benchmarks.people import __main__ as people
 from benchmarks.people import datasets, runs
 from benchmarks.people.simulators import AVOIDING, Signal
 
+pytestmark = pytest.mark.slow
+
 
 def test_door_is_converted_from_arrays_and_a_pickle_of_code_is_refused(tmp_path):
     file = tmp_path / "demos.pickle"

@@ -12,6 +12,8 @@ from PIL import Image
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 
+pytestmark = pytest.mark.slow
+
 GREY, DEPTH = "observation.images.grey", "observation.images.depth"
 ONE_STEP = ["--policy.solver=euler", "--policy.num_inference_steps=1"]  # which ignores the noise
 

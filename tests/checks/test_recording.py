@@ -26,6 +26,8 @@ from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 
+pytestmark = pytest.mark.slow
+
 
 def arm(**options):
     return [arm_episode(seed, **options) for seed in range(6)]

@@ -14,6 +14,8 @@ from lerobot_adaflow.latency import ticks
 from lerobot_adaflow.latency.benchmark import DDIM, FLOOR, ONE_STEP
 from lerobot_adaflow.latency.deadline import fit_deadline, most_steps
 
+pytestmark = pytest.mark.slow
+
 
 def test_both_policies_run_on_one_network(tmp_path, capsys):
     trained_policy(backbone="unet", down_dims=(64, 128)).save_pretrained(tmp_path / "policy")

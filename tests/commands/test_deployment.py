@@ -14,6 +14,8 @@ from lerobot.remote_inference.configs import ServerConfig
 from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.checks.robot import rtc_flags
 
+pytestmark = pytest.mark.slow
+
 # The real command, stopped as Ctrl-C would once the ball is well on its way, however slow the machine is.
 WATCHED_ROLLOUT = """
 import signal

@@ -14,6 +14,8 @@ from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 from lerobot_adaflow.evaluation.rollouts import evaluate
 
+pytestmark = pytest.mark.slow
+
 EVAL = ["eval", "--env.type=pusht_keypoints", "--env.episode_length=8", "--eval.n_episodes=3"]
 
 

@@ -2,9 +2,12 @@ import json
 import re
 import runpy
 
+import pytest
 from builders import REPO, SHIPPED
 
 from lerobot_adaflow.cli import main
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_solver_example(capsys):

@@ -7,6 +7,8 @@ from builders import IMAGE, STATE, load, train_flags, train_here
 from lerobot.datasets import LeRobotDatasetMetadata
 from lerobot.policies import make_policy, make_policy_config
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def diffusion(camera_dataset, tmp_path_factory):

@@ -2,11 +2,14 @@ import json
 import os
 import threading
 
+import pytest
 import torch
 from builders import run_command, train_flags
 from huggingface_hub import ModelCard
 from safetensors.torch import load_file
 from stand_in_hub import StandInHub
+
+pytestmark = pytest.mark.slow
 
 # Card validation posts to the real Hub whatever HF_ENDPOINT says, so it is patched out.
 STAY_ON_LOOPBACK = """

@@ -6,6 +6,8 @@ from builders import train_flags, train_here
 
 from lerobot_adaflow.cli import demo, main
 
+pytestmark = pytest.mark.slow
+
 
 def inspect(checkpoint, dataset, output, repo_id="local/test"):
     flags = [f"--policy.path={checkpoint}", f"--dataset.repo_id={repo_id}", f"--dataset.root={dataset}"]

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from builders import REPO, run_command, train_flags
 
+pytestmark = pytest.mark.slow
+
 
 def built_wheel(source, folder):
     run_command("uv", "build", "--wheel", "--python", sys.executable, "--out-dir", folder, source)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 import torch
 from builders import IMAGE, STATE, load
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -10,6 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from lerobot_adaflow import AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
+
+pytestmark = pytest.mark.slow
 
 
 class Sizes(TorchDispatchMode):

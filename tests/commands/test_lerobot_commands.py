@@ -16,6 +16,8 @@ from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.cli import main
 from lerobot_adaflow.evaluation.checkpoints import load_config, load_policy
 
+pytestmark = pytest.mark.slow
+
 NORMALIZER = "policy_preprocessor_step_3_normalizer_processor.safetensors"
 
 

@@ -22,6 +22,8 @@ from safetensors.torch import load_file
 
 from lerobot_adaflow import AdaFlowPolicy
 
+pytestmark = pytest.mark.slow
+
 TINY = ["--policy.type=adaflow", "--policy.mlp_dim=32", "--policy.scheduler_warmup_steps=5"]
 # The run kills itself between two checkpoints. A kill from outside could come too late on a busy machine.
 KILLED_AT_UPDATE_30 = """

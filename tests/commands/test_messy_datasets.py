@@ -11,6 +11,8 @@ from PIL import Image
 
 from lerobot_adaflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 JOINTS = ["shoulder.pos", "elbow.pos", "gripper.pos"]
 RANDOM = np.random.default_rng(0)
 

@@ -4,9 +4,12 @@ import re
 import shlex
 
 import numpy as np
+import pytest
 from builders import REPO, STATE, arm_episode
 from forks import run_forked
 from lerobot.datasets import LeRobotDataset
+
+pytestmark = pytest.mark.slow
 
 MOTORS = ["shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll", "gripper"]
 CAMERAS = ["observation.images.front", "observation.images.wrist"]

@@ -6,6 +6,8 @@ from builders import STATE, load, make_frame, trained_policy
 
 from lerobot_adaflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_task_alone_picks_the_goal(errands_checkpoint, tmp_path):
     flags = ["--env.type=maze", "--env.task=errands", "--eval.n_episodes=20"]

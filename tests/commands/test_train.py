@@ -34,6 +34,8 @@ from lerobot_adaflow.runs.clock import AwakeClock
 from lerobot_adaflow.runs.folder import RunFolder
 from lerobot_adaflow.runs.views import frame_shares, spread
 
+pytestmark = pytest.mark.slow
+
 KILLED_AT_UPDATE_12 = """
 import itertools, signal
 from torch.optim.optimizer import register_optimizer_step_post_hook

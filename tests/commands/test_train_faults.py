@@ -17,6 +17,8 @@ from lerobot_adaflow.runs import advice, legs
 from lerobot_adaflow.runs.clock import AwakeClock
 from lerobot_adaflow.runs.folder import RunFolder
 
+pytestmark = pytest.mark.slow
+
 
 def record(root, episodes=2):
     return write_episodes(root, [arm_episode(seed) for seed in range(episodes)])

@@ -10,6 +10,8 @@ from lerobot.envs import close_envs, make_env, make_env_config
 
 from lerobot_adaflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 STATE, OBJECTS = "observation.state", "observation.environment_state"
 SHORT = ["--env.type=robomimic", "--env.episode_length=3", "--eval.n_episodes=1", "--eval.batch_size=1"]
 

@@ -12,6 +12,8 @@ from forks import run_forked
 from lerobot_adaflow.envs.so101.demonstrator import demonstrate
 from lerobot_adaflow.envs.so101.table import AREA, Table
 
+pytestmark = pytest.mark.slow
+
 DRAWING = {"MUJOCO_GL": "egl"} if sys.platform == "linux" else {}
 ROOMS = """
 from lerobot_adaflow.envs.so101.environment import SO101Env

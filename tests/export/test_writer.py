@@ -12,6 +12,8 @@ from lerobot_adaflow.cli import main
 from lerobot_adaflow.export import writer
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 
+pytestmark = pytest.mark.slow
+
 DEPTH = "observation.images.depth"
 ENSEMBLING = ["--eta=1", "--n_action_steps=1", "--action_lookahead=1", "--temporal_ensemble_coeff=-0.25"]
 WITHOUT_TORCH = """

@@ -18,6 +18,8 @@ from safetensors.numpy import load_file
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.host import caller
 
+pytestmark = pytest.mark.slow
+
 NEW = "--policy.type=adaflow"
 
 

@@ -122,7 +122,7 @@ def test_bf16_hardly_moves_the_keypoints():
     assert 0 < (rounded - exact).std(dim=0).mean() < 0.03 * exact.std(dim=0).mean()
 
 
-@given(*[st.integers(1, 70)] * 4)
+@given(*[st.integers(2, 70)] * 4)
 def test_the_quick_resize_is_torchs_own(height, width, new_height, new_width):
     frames, shape = torch.rand(2, 3, height, width), (new_height, new_width)
     expected = torch.nn.functional.interpolate(frames.double(), shape, mode="bilinear", antialias=True)

@@ -16,6 +16,8 @@ from lerobot_adaflow.processing.rotations import find_rotations, fit_rotation, f
 from lerobot_adaflow.processing.statistics import IDLE, measured_stats
 from lerobot_adaflow.training.pauses import pauses_in
 
+pytestmark = pytest.mark.slow
+
 POSITION = ["ee.x", "ee.y", "ee.z"]
 FORMS = {
     "rotation_vector": (Rotation.as_rotvec, Rotation.from_rotvec, ["ee.wx", "ee.wy", "ee.wz"]),

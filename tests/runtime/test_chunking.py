@@ -43,7 +43,7 @@ def test_one_step_keeps_the_committed_actions_and_fades_to_its_own(relative):
 
 def test_a_history_is_refused_with_advice():
     with pytest.raises(ValueError, match=r"--policy\.n_obs_steps=1"):
-        trained_policy().chunk_inference_spec()
+        trained_policy(history_dropout=0.0).chunk_inference_spec()
 
 
 def test_a_plan_reads_the_device_once_a_step_and_once_more_and_a_training_step_once():

@@ -22,6 +22,8 @@ from lerobot_adaflow.export.writer import _standalone_runner, check_parity, expo
 from lerobot_adaflow.runtime import engine, session
 from lerobot_adaflow.runtime.engine import Shortcut, start_engine
 
+pytestmark = pytest.mark.slow
+
 NOISE = torch.randn(6, 8, 2, generator=torch.Generator().manual_seed(0))
 
 

@@ -7,7 +7,7 @@ NOISE = torch.zeros(1, 8, 2)
 
 @pytest.mark.parametrize(("steps", "run", "encoded"), [(3, 1, 9), (3, 2, 9), (2, 4, 5)])
 def test_each_frame_that_a_plan_reads_is_encoded_once_and_read_as_it_was(steps, run, encoded):
-    policy = trained_policy((STATE, IMAGE), n_obs_steps=steps, n_action_steps=run)
+    policy = trained_policy((STATE, IMAGE), vision_backbone="resnet18", n_obs_steps=steps, n_action_steps=run)
     frames, counts, actions = [make_frame(policy.config) for _ in range(9)], [], []
     buffer = make_frame(policy.config)
     with policy.model.encoder.cameras[0].register_forward_hook(lambda _, x, y: counts.append(len(y))):

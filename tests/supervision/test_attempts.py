@@ -12,6 +12,8 @@ from benchmarks import toy_arm
 from benchmarks.toy_arm import BOX, HOME, Arm
 from lerobot_adaflow.cli import main
 
+pytestmark = pytest.mark.slow
+
 EPISODES = [toy_arm.demonstrate(seed) for seed in range(40)]
 TOP_PACE = np.max([np.abs(np.diff(own["action"], axis=0)).max(axis=0) for own in EPISODES], axis=0)
 WAYS = pytest.mark.parametrize("way", ["synchronous", "chunking", "export"])

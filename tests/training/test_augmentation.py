@@ -7,7 +7,7 @@ from lerobot_adaflow.training.augmentation import augment, shift_scene
 
 def augmented(**settings):
     """What training adds to a batch's robot state, environment state and actions."""
-    policy = trained_policy(**{"observation_noise": 0, "state_shift": 0, **settings})
+    policy = trained_policy(**{"observation_noise": 0, "state_shift": 0, "history_dropout": 0, **settings})
     batch = make_batch(policy.config, size=2000)
     history, actions = augment(policy.model, {key: batch[key] for key in (STATE, ENV)}, batch["action"])
     return history[STATE] - batch[STATE], history[ENV] - batch[ENV], actions - batch["action"], policy

@@ -23,6 +23,8 @@ from safetensors.torch import load_file
 
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config
 
+pytestmark = pytest.mark.slow
+
 PARKED = [arm_episode(seed, wrist=lambda path: 12) for seed in range(8)]
 
 

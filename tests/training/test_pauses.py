@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.training.pauses import PauseTable, pauses_in
 
+pytestmark = pytest.mark.slow
+
 FPS = 30
 
 
