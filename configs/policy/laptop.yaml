@@ -1,4 +1,4 @@
-# A small camera encoder that trains from scratch, so it downloads nothing. Results: docs/results/cameras.md.
+# A small camera encoder that trains from scratch, with no pretrained weights. Results: docs/results/cameras.md.
 # Give it a cache, which `lerobot-adaflow cache --resize_shape=[120,160]` writes, with --dataset.root.
 dataset:
   repo_id: local/laptop

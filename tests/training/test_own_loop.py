@@ -114,7 +114,8 @@ def test_metadata_without_frames_is_refused_unless_it_is_said_to_have_no_pauses(
     with pytest.raises(ValueError, match=r"never set off\. Train without --dataset\.streaming"):
         AdaFlowPolicy(new_config(), dataset_meta=bare)
     policy = AdaFlowPolicy(new_config(skip_pauses=False), dataset_meta=bare)
-    assert policy.config == AdaFlowPolicy(new_config(skip_pauses=False), dataset_meta=whole).config
+    with_frames = AdaFlowPolicy(new_config(skip_pauses=False), dataset_meta=whole).config
+    assert policy.config.derived == with_frames.derived and policy.config.trained_episodes is None
     assert not said.warnings
 
     before, _ = make_pre_post_processors(policy.config, dataset_stats=bare.stats)
