@@ -74,13 +74,16 @@ def miss(loaded, episodes):
     return np.linalg.norm(ends - [own["action"][-1] for own in episodes], axis=1).mean()
 
 
-def test_the_policy_finds_a_square_in_new_places_and_the_command_says_that_it_sees(seeing_run):
+def test_the_policy_finds_a_square_in_new_places_and_inspect_says_that_it_sees(seeing_run, tmp_path, capsys):
     unseen = [fetch_episode(seed) for seed in range(100, 130)]
     goals = np.array([own["action"][-1] for own in unseen])
     blind = np.linalg.norm(goals - goals.mean(axis=0), axis=1).mean()
     assert miss(load(seeing_run / POLICY), unseen) < 0.4 * blind
     printed = (seeing_run / "printed.txt").read_text()
-    assert f"{IMAGE}: the policy sees" in printed and "train for more --minutes" in printed
+    assert "Judged on episodes" in printed and "train for more --minutes" in printed
+    new = write_episodes(tmp_path / "new", unseen, ["agent.x", "agent.y"], fps=10)
+    main(["inspect", *command(new, tmp_path / "page", f"--policy.path={seeing_run / POLICY}")[1:]])
+    assert f"{IMAGE}: the policy sees" in capsys.readouterr().out
 
 
 def test_scripted_data_ends_with_the_command_for_its_own_simulator(tmp_path, capsys):
