@@ -80,8 +80,8 @@ def _failed_grasps(
 ) -> Iterator[Finding]:
     for joint in np.flatnonzero(find_targets(config, recording)[0]).tolist():
         states, actions = (recording.columns[key][:, joint] for key in (OBS_STATE, ACTION))
+        unit = float(np.ptp(np.r_[states, actions]))
         for sign in (1, -1):
-            unit = float(np.ptp(np.r_[states, actions]))
             holds = [
                 hold_of(sign * states[rows], sign * actions[rows], unit, recording.fps) for rows in episodes
             ]

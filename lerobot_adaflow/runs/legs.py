@@ -14,7 +14,7 @@ from .folder import RunFolder
 CHECKPOINTS = 8
 _LOG_LINES = 40
 # Late enough to judge a policy much like the last one, and soon enough for that to learn these episodes too.
-_HELD_OUT_SHARE = 0.6
+_JUDGED_AFTER_SHARE = 0.6
 _LEAST_TIMED_UPDATES = 4
 
 
@@ -63,7 +63,7 @@ class _Leg:
         self._times: list[tuple[int, float]] = []
 
     def is_judging_time(self, step: int) -> bool:
-        return self._is_holding and step >= int(_HELD_OUT_SHARE * self._job.steps)
+        return self._is_holding and step >= int(_JUDGED_AFTER_SHARE * self._job.steps)
 
     def should_stop(self, step: int) -> bool:
         if (deadline := self._deadline) is None:

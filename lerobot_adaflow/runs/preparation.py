@@ -79,6 +79,8 @@ class Preparation:
 
     def first_episodes(self) -> list[int] | None:
         """Those to train on until the policy has been judged on the others. None if there are too few."""
+        if not self._may_hold_out:
+            return None
         recording, digests = self._recording, self._recording.digests(ACTION)
         firsts = np.array([rows[0] for rows in recording.rows_of_episodes()])
         firsts = firsts[recording.role[firsts] == Role.DEMONSTRATION]
@@ -87,7 +89,7 @@ class Preparation:
         common = recording.dataset_episode[firsts[np.bincount(tasks)[tasks] >= _LEAST_OF_A_TASK]].tolist()
         fresh = [episode for episode in common if digests[episode] not in self._seen_before]
         count = min(int(_HELD_OUT_SHARE * len(fresh)), _HELD_OUT[1])
-        if count < _HELD_OUT[0] or not self._may_hold_out:
+        if count < _HELD_OUT[0]:
             return None
         held_out = {fresh[int((place + 0.5) * len(fresh) / count)] for place in range(count)}
         return [
