@@ -111,7 +111,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     # The optimiser.
     optimizer_lr: float | None = open_field(2e-3)
     optimizer_betas: tuple[float, float] = open_field((0.9, 0.99))
-    optimizer_weight_decay: float = open_field(0.05)
+    optimizer_weight_decay: float = open_field(0.0)
     scheduler_name: str = "cosine"
     scheduler_warmup_steps: int = 200
 

@@ -33,7 +33,9 @@ def make_old_camera_encoder(config: AdaFlowConfig, key: str, download_weights: b
         cropped_shape(config, key),
     )
     shape, zoom = (config.image_features[key].shape[0], *crop), (config.min_image_size or 0) / max(size)
-    if kind == "frozen" and shape[0] == 3 and zoom > 1:
+    if kind == "frozen" and shape[0] == 3:
+        if zoom <= 1:
+            return PretrainedEncoder(config, Resize(size), crop, download_weights)
         encoder = _EnlargingEncoder(config, Resize(size), crop, download_weights)
         encoder.enlarge = Resize((round(zoom * crop[0]), round(zoom * crop[1])))
         return encoder

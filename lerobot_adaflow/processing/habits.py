@@ -9,6 +9,7 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 from ..checks.robot import USUAL_ACTION_MARGIN
 from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
+from ..supervision.finish import NOT_BEGUN
 from ..supervision.grip import SETTLING_SECONDS, Grip
 from ..supervision.habits import Habits
 from ..supervision.paths import HOME_IN_PLACES, Places, is_near
@@ -201,8 +202,13 @@ def _count_grasps(grip: Grip, states: np.ndarray, actions: np.ndarray) -> int:
     return grip.grasps
 
 
-def _longest_stall(states: np.ndarray, unit: np.ndarray) -> int:
-    places, longest = Places(states[0], unit), 0
+def _longest_stall(states: np.ndarray, unit: np.ndarray) -> float:
+    """A wait before it sets off is never taken for a failure, so that needs no patience."""
+    is_waiting = is_near(states, states[0], HOME_IN_PLACES * unit) & (
+        np.arange(len(states)) < NOT_BEGUN * len(states)
+    )
+    states = states[is_waiting.argmin() :]
+    places, longest = Places(states[0], unit), 0.0
     for state in states:
         places.visit(state, 1)
         longest = max(longest, places.stale_ticks)

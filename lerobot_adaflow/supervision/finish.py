@@ -1,7 +1,7 @@
 """From the network's estimate of how far along the task is, to whether it is done."""
 
 # Shares of the task.
-NEARLY_DONE, _SET_ANEW = 0.9, 0.5
+NOT_BEGUN, _SET_ANEW, NEARLY_DONE = 0.3, 0.5, 0.9
 _DONE_AT_HOME = 0.75  # there the estimate has only the start to choose from, and it errs toward that
 
 
@@ -12,6 +12,10 @@ class Finish:
     def __init__(self, ending_ticks: float) -> None:
         self.is_done = self._has_begun = False
         self._ending_ticks, self._ticks = ending_ticks, 0
+
+    @property
+    def is_near(self) -> bool:
+        return self._ticks > 0
 
     def look(self, progress: float, ticks: int, is_possible: bool, is_home: bool) -> None:
         is_ending = is_possible and progress >= (_DONE_AT_HOME if is_home else NEARLY_DONE)

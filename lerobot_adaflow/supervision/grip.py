@@ -72,11 +72,6 @@ class Grip:
         is_wide = unhindered[-1] - reading > _STEADY * self._squeeze
         return self._sign * unhindered if is_wide else None
 
-    def is_shut(self, plan: np.ndarray) -> np.ndarray:
-        """At which ticks the plan has done its squeezing."""
-        shut = self._sign * plan[:, self.joint]
-        return shut >= min(shut.max(), self._narrowest + self._squeeze) - _STEADY * self._squeeze
-
     def _is_empty(self, reading: float) -> bool:
         return reading > self._narrowest + (1 - _LEAST_SQUEEZE) * self._squeeze
 

@@ -47,5 +47,9 @@ class Habits:
         nothing = {field.name: np.zeros(width) for field in fields(cls)}
         return cls.read(nothing | endless | {"lag": 1, "patience": np.inf, "ending": np.inf, "comes_home": 0})
 
+    @property
+    def is_measured(self) -> bool:
+        return self.ending < _ENDLESS
+
     def as_lists(self) -> dict[str, list[float]]:
         return {name: np.minimum(np.ravel(value), _ENDLESS).tolist() for name, value in vars(self).items()}

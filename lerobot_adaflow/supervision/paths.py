@@ -5,6 +5,7 @@ import numpy as np
 # Two poses are one place if no joint differs by more than this share of its range.
 SAME_PLACE = 0.06
 HOME_IN_PLACES = 4  # people bring an arm back only roughly
+_REPEATED_WITHIN = 0.5  # of a plan's distance from the rest of the last one
 
 
 def is_near(poses: np.ndarray, pose: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -12,15 +13,36 @@ def is_near(poses: np.ndarray, pose: np.ndarray, unit: np.ndarray) -> np.ndarray
 
 
 class Places:
-    """How long it is since the arm was somewhere new. An arm that hovers or goes round in circles is not."""
+    """How long the arm has been getting nowhere new, as when it hovers or goes round in circles.
+
+    A new place only halves the count: an arm that is stuck on an object creeps on to new ones."""
 
     def __init__(self, start: np.ndarray, unit: np.ndarray) -> None:
-        self._seen, self._unit, self.stale_ticks = start[None], unit, 0
+        self._seen, self._unit, self.stale_ticks = start[None], unit, 0.0
 
     def visit(self, pose: np.ndarray, ticks: int) -> None:
         self.stale_ticks += ticks
         if not is_near(self._seen, pose, self._unit).any():
-            self._seen, self.stale_ticks = np.vstack([self._seen, pose]), 0
+            self._seen, self.stale_ticks = np.vstack([self._seen, pose]), self.stale_ticks / 2
+
+
+class Repeats:
+    """A plan that is the last one over again shows that its start leads nowhere. Its later part may."""
+
+    def __init__(self, unit: np.ndarray) -> None:
+        self._unit, self._last, self._tried = unit, np.empty(0), 0
+
+    def ticks_tried(self, plan: np.ndarray, ran: int) -> int:
+        """How much of this plan has run already, if `ran` ticks have passed since the last."""
+        last, self._last = self._last, plan / self._unit
+        is_repeat = False
+        if last.shape == plan.shape and 0 < ran < len(plan):
+            as_before, further_on = (
+                np.linalg.norm(self._last[:-ran] - own) for own in (last[:-ran], last[ran:])
+            )
+            is_repeat = bool(as_before < _REPEATED_WITHIN * further_on)
+        self._tried = (self._tried + ran) * is_repeat
+        return self._tried
 
 
 def retrace(path: np.ndarray, unit: np.ndarray) -> np.ndarray:

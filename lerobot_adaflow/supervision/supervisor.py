@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..checks.senses import Lookout
-from .finish import NEARLY_DONE, Finish
+from .finish import NEARLY_DONE, NOT_BEGUN, Finish
 from .grip import Grip
 from .habits import Habits
-from .paths import HOME_IN_PLACES, Places, glide, is_near, retrace, slowed
+from .paths import HOME_IN_PLACES, Places, Repeats, glide, is_near, retrace, slowed
 
 logger = logging.getLogger(__name__)
 
-_NOT_BEGUN = 0.3  # of the task
 _LEAST_EASING_TICKS = 3
 
 
@@ -101,20 +100,11 @@ class Supervisor:
             wanted = self._way if len(self._way) else rest[None]
         else:
             wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)
-            wanted = wanted[max(len(kept), self._ticks_spent(wanted)) :]
+            tried = self._repeats.ticks_tried(wanted, ticks) if habits.is_measured else 0
+            wanted = wanted[max(len(kept), min(tried, len(plan) - ticks)) :]
         rows = np.arange(length - len(kept)).clip(max=len(wanted) - 1)
         self.plan = np.vstack([kept, *slowed(wanted[rows], origin, habits.pace)])
         return self.plan
-
-    def _ticks_spent(self, plan: np.ndarray) -> int:
-        """How much of the plan only shuts jaws that hold their object already, or keeps a base waiting.
-        Nothing that the network sees changes meanwhile, so each plan would begin so, and none get further."""
-        habits = self._habits
-        is_arm = ~habits.is_velocity & (habits.shutting == 0)
-        has_moved = (np.abs(plan - plan[0]) > habits.stride)[:, is_arm].any(axis=1)
-        ends = [grip.is_shut(plan) for grip in self._grips if grip.held_since is not None]
-        ends.append(plan[:, habits.is_velocity].any(axis=1))
-        return max((int((end | has_moved).argmax()) for end in ends if end.any()), default=0)
 
     def _origin(self, joints: np.ndarray) -> np.ndarray:
         """The last command, unless a joint has not followed it."""
@@ -127,6 +117,7 @@ class Supervisor:
 
     def _begin_try(self, command: np.ndarray) -> None:
         self._commands, self._is_returning = [command], False
+        self._repeats = Repeats(self._habits.unit)
         self._watch_anew()
 
     def _watch_anew(self) -> None:
@@ -169,14 +160,15 @@ class Supervisor:
                 self._follow(np.array([[*self._commands, *kept][-1], self._home]))
         elif not self._can_retrace:
             del self._commands[: -round(self._fps)]
-        elif is_home and progress < _NOT_BEGUN:  # it waits for the scene, or begins the task again
+        elif is_home and progress < NOT_BEGUN:  # it waits for the scene, or begins the task again
             self._watch_anew()
             if is_near(joints, self._commands[0], unit):
                 self._ticks *= self.tries > 1
                 del self._commands[1 : -round(self._fps)]
         else:
             self._places.visit(joints, ticks)
-            if self._max_retries and progress < NEARLY_DONE and (reason := self._failure()):
+            may_have_failed = progress < NEARLY_DONE and not self._finish.is_near
+            if self._max_retries and may_have_failed and (reason := self._failure()):
                 self._go_back(reason, joints, kept)
 
     def _failure(self) -> str:

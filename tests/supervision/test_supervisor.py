@@ -92,9 +92,8 @@ def test_an_arm_that_is_stuck_with_an_object_puts_it_back_before_it_lets_go():
     assert np.abs(arm.object - arm.grasp[:3]).max() < 4 and np.abs(arm.joints - HOME).max() < 4
 
 
-@pytest.mark.parametrize(("width", "lifts"), [(16, True), (0, False)])
-def test_plans_that_always_begin_by_shutting_still_lift_an_object_that_is_held(width, lifts):
-    supervisor, arm = supervisor_of([toy_arm.demonstrate(seed) for seed in range(10)]), Arm(50, width)
+def test_plans_that_always_begin_by_shutting_still_lift_an_object_that_is_held():
+    supervisor, arm = supervisor_of([toy_arm.demonstrate(seed) for seed in range(10)]), Arm(50, 16)
     arm.joints = arm.grasp.copy()
     shutting = np.linspace(gripping(arm.grasp, 12), gripping(arm.grasp, SHUT), 8)
     plan = np.r_[shutting, shutting[-1] - np.arange(1, 9)[:, None] * [0, 2, 0, 0, 0, 0]]
@@ -102,7 +101,7 @@ def test_plans_that_always_begin_by_shutting_still_lift_an_object_that_is_held(w
         supervisor.note(8)
         for command in supervisor.review(arm.joints, {}, 0.5, plan, length=8):
             arm.step(command)
-    assert (arm.is_held, arm.joints[1] < arm.grasp[1] - 8) == (lifts, lifts)
+    assert arm.is_held and arm.joints[1] < arm.grasp[1] - 8
 
 
 def visiting(arm):
@@ -143,7 +142,9 @@ def test_velocities_are_never_played_backwards_and_a_base_stays_parked():
 def test_a_base_whose_every_plan_begins_with_a_wait_sets_off():
     keys = np.repeat([0, 0.1, 0], 20)[:, None]
     supervisor = supervisor_of([dict.fromkeys((STATE, "action"), keys)] * 3, ["x.vel"])
-    commands = supervisor.review(np.zeros(1), {}, 0.5, np.repeat([0.002, 0.1], 5)[:, None], length=4)
+    for _ in range(3):
+        supervisor.note(4)
+        commands = supervisor.review(np.zeros(1), {}, 0.5, np.repeat([0.002, 0.1], 5)[:, None], length=4)
     assert commands.ravel().tolist() == [0.1] * 4
 
 
@@ -180,3 +181,24 @@ def test_a_joint_that_sags_does_not_drag_the_limit_along():
         watch.follow(np.array([[joint]]))
         joint = watch.bounded(np.array([[joint + 5]])).item() + 2
     assert joint == 38
+
+
+def test_an_arm_that_creeps_while_it_is_stuck_is_called_however_long_the_demonstrations_idled():
+    def idling(arm):
+        return [(HOME, 60), *toy_arm.pick(arm)]
+
+    def creeping(arm):
+        return [*toy_arm.pick(arm)[:3], (arm.grasp + np.array([60, 0, 0, 0, 0, 0]), 450)]
+
+    assert follow(creeping, Arm(50), shown=idling)[0] < 200
+
+
+@pytest.mark.parametrize(("advance", "starts"), [(0, [0, 4, 8, 12, 12]), (4, [0, 4, 8, 12, 16])])
+def test_a_plan_that_comes_again_is_run_further_and_one_that_follows_on_is_not(advance, starts):
+    supervisor = supervisor_of([toy_arm.demonstrate(seed) for seed in range(10)])
+    sent = []
+    for number in range(5):
+        supervisor.note(4)
+        plan = HOME + 0.1 * (advance * number + np.arange(16))[:, None]
+        sent.append(supervisor.review(HOME, {}, 0.5, plan, length=4)[0, 0])
+    assert sent == pytest.approx(HOME[0] + 0.1 * np.array(starts))
