@@ -7,6 +7,7 @@ import sys
 import tomllib
 from importlib.metadata import version
 
+import pytest
 from builders import REPO
 from packaging.requirements import Requirement
 
@@ -64,6 +65,7 @@ def test_nothing_lies_loose_at_the_top():
     }
 
 
+@pytest.mark.slow
 def test_the_plugin_adds_only_light_modules_to_a_robot_command_and_still_registers_everything():
     code = """
 import sys, lerobot.scripts.lerobot_teleoperate

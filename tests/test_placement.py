@@ -43,6 +43,7 @@ print("With corrections:", policy.model.parallax is not None)
 """
 
 
+@pytest.mark.slow
 def test_the_default_policy_keeps_its_tensors_on_one_device(fetch_dataset):
     printed = run_forked(PROGRAM, fetch_dataset)
     assert all(line in printed for line in ("A fault is seen", "Acted on gpu\n", "With corrections: True"))

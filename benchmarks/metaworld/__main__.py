@@ -43,7 +43,7 @@ class Run:
 RUNS = {
     "six": Run("six", ("--minutes=15",), 20, ROOMS),
     "six_seed_2": Run("six", ("--minutes=15", "--seed=2000"), 20, ROOMS),
-    "single": Run("single", ("--minutes=5",), 100),
+    "single": Run("single", ("--minutes=10",), 100),
     "mt50": Run("mt50", ("--minutes=60", _RECIPE), 10, picture="stock"),
 }
 

@@ -17,6 +17,7 @@ from ..processing.statistics import is_idle
 _LEAST_EPISODES = 8
 _MOST = 0.7  # what this share of the episodes do is the task
 _FROZEN_SHARE = 0.1  # of a joint's usual travel
+_EMPTY_SHARE = 0.1  # of a gripper's range, past where any object stopped it
 _PATH_POINTS = 24
 _NEIGHBOURS_SHARE = 0.1
 _FAR = 3  # times an episode's usual distance from its neighbours
@@ -91,7 +92,7 @@ def _failed_grasps(
             for place in (place for place, hold in enumerate(holds) if hold is None):
                 shut = sign * states[episodes[place]]
                 frame = int((shut - np.minimum.accumulate(shut)).argmax())
-                if shut[frame] > narrowest + _FROZEN_SHARE * unit:
+                if shut[frame] > narrowest + _EMPTY_SHARE * unit:
                     yield place, f"{joint_label(config.action_names, joint)} closes on nothing", frame
 
 

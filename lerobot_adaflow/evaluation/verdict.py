@@ -15,7 +15,7 @@ SEES, BLIND, UNSURE = "sees", "hardly uses", "cannot tell"
 _MOST_FRAMES = 2000
 _LOOK_ALIKES = 6
 _ANOTHER_TASK = 1e9
-_LEAST_EPISODES = 3
+LEAST_EPISODES = 3
 # Most of the error is the demonstrator's own unevenness, so a policy that works gains only 10 to 30%.
 _LEAST_GAIN = 0.04
 
@@ -49,9 +49,9 @@ class Verdict:
 
     @property
     def basis(self) -> str:
-        if len(self.episodes) < _LEAST_EPISODES:
+        if len(self.episodes) < LEAST_EPISODES:
             return (
-                f"Fewer than {_LEAST_EPISODES} of these episodes are surely new to the policy, so it is not "
+                f"Fewer than {LEAST_EPISODES} of these episodes are surely new to the policy, so it is not "
                 "judged: on the others it could be going by memory. Record a few more, and inspect those."
             )
         return f"Judged on episodes {self.episodes}, which these weights have not trained on."
@@ -120,7 +120,7 @@ def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio | None:
     """The geometric mean, which a few wild frames do not sway. An episode's frames err together, so the
     interval is over the episodes."""
     _, owner = np.unique(episode.cpu().numpy(), return_inverse=True)
-    if (count := len(set(owner))) < _LEAST_EPISODES:
+    if (count := len(set(owner))) < LEAST_EPISODES:
         return None
     logs = np.bincount(owner, ((above + 1e-9) / (below + 1e-9)).log().cpu().numpy()) / np.bincount(owner)
     margin = student.ppf(0.975, count - 1) * logs.std(ddof=1) / np.sqrt(count)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..flow.solver import per_row
 from ..flow.steps import StepRule
+from ..host.normalising import normalised_observation, unnormalised
 from ..networks import FlowModel
 from ..networks.encoder import TASK
 from ..processing.angles import UnwrapAngles, for_network, for_robot
@@ -64,8 +65,8 @@ class WholePolicy(nn.Module):
                     torch.randint(256, blank[0].shape, dtype=torch.uint8).movedim(1, -1).contiguous()
                 )
             else:
-                normalised = 0.5 * torch.randn_like(blank[0, :1]) + 0.01 * torch.randn_like(blank[0])
-                raw = self.normalizer._normalize_observation({key: normalised}, inverse=True)[key]
+                drawn = 0.5 * torch.randn_like(blank[0, :1]) + 0.01 * torch.randn_like(blank[0])
+                raw = unnormalised(self.normalizer, key, drawn)
                 raw = for_robot(raw, self.angles.get(key, []))
                 inputs[key] = raw.movedim(1, -1).contiguous() if key in config.image_features else raw
         return inputs | {NOISE: torch.randn(self.model.chunk_shape)}
@@ -82,7 +83,7 @@ class WholePolicy(nn.Module):
         model, max_steps = self.model, self.rule.max_steps
         batch = self.as_lerobot_batch(inputs)
         batch |= {key: for_network(batch[key], own) for key, own in self.angles.items() if key in batch}
-        history = self.normalizer._normalize_observation(batch, inverse=False)
+        history = normalised_observation(self.normalizer, batch)
         if TASK in inputs:
             history[TASK] = inputs[TASK].view(1, 1)
         cond = model.encoder(history)
@@ -102,7 +103,7 @@ class WholePolicy(nn.Module):
         z, _, nfe, sigma, _ = torch.while_loop(
             lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
         )
-        plan = self.unnormalizer._normalize_action(model.action_frame.to_actions(z, history), inverse=True)[0]
+        plan = unnormalised(self.unnormalizer, ACTION, model.action_frame.to_actions(z, history))[0]
         return self.commands(plan), nfe[0], sigma[0], plan, model.progress(history, cond)[0].clamp(0, 1)
 
 

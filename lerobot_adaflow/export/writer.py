@@ -13,6 +13,7 @@ from lerobot.utils.constants import ACTION, OBS_STATE
 
 from ..checks import robot, senses
 from ..flow.steps import ForkRule, noise_memory
+from ..host.normalising import unnormalised
 from ..networks.encoder import TASK
 from ..processing.angles import cut_open, for_network, joints_of
 from ..processing.normalizer import robot_facts
@@ -156,9 +157,11 @@ def _distance(
 ) -> float:
     """In normalised units, of the plan and of the commands that the graph makes of it."""
     # Compared as raw actions, or rounding would be blown up by a still joint's tiny unit.
-    to_raw = whole.unnormalizer._normalize_action
-    raw, unit = to_raw(expected, True), to_raw(torch.ones_like(expected), True)
-    unit = (unit - to_raw(torch.zeros_like(unit), True)).clamp(min=1e-2 * raw.abs() + 1e-12)
+    raw, zero, one = (
+        unnormalised(whole.unnormalizer, ACTION, own)
+        for own in (expected, torch.zeros_like(expected), torch.ones_like(expected))
+    )
+    unit = (one - zero).clamp(min=1e-2 * raw.abs() + 1e-12)
     angles = whole.angles.get(ACTION, [])
     unit[:, whole.model.config.rotation_columns(ACTION)] = 1
     # In the network's columns, where the two ends of an angle, and q and -q, are the same.

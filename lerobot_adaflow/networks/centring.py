@@ -1,4 +1,4 @@
-"""The default camera encoder: each keypoint found on the trunk's cells is then centred on a patch of colour.
+"""Each keypoint that is found on a trunk's cells is then centred on a patch of colour.
 
 Cells of 8 pixels place a small object to about half a pixel, and from a camera across the table that can be
 a centimetre. The centre of its pixels is several times as exact.

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..checks.robot import USUAL_ACTION_MARGIN, CommandWatch, joint_label
 from ..checks.rotations import source_columns
 from ..configuration_adaflow import AdaFlowConfig
+from ..supervision.habits import ENDLESS
 from .angles import Angles, joints_of
 from .statistics import HABITS, IDLE, LEAST_ROTATION_UNIT, Stats, rounding, seen_range
 
-_ENDLESS = 1e30  # JSON has no infinity
 # Of the greatest variance that a range and a mean allow. A joint that ramps between two rests has less.
 _SWITCH_SHARE = 0.9
 
@@ -31,14 +31,14 @@ def action_limits(config: AdaFlowConfig, stats: Stats, angles: Angles) -> dict[s
     span[forms] = span[forms].clip(min=2 * LEAST_ROTATION_UNIT / USUAL_ACTION_MARGIN)
     for angle in joints_of(angles.get(ACTION, [])):
         if (1 + 2 * USUAL_ACTION_MARGIN) * span[angle["joint"]] >= angle["turn"]:  # it turns right round
-            low[angle["joint"]], high[angle["joint"]] = -_ENDLESS, _ENDLESS
+            low[angle["joint"]], high[angle["joint"]] = -ENDLESS, ENDLESS
     sources = source_columns((config.rotations or {}).get(ACTION), config.action_feature.shape[0])
     labels = [
         "the matrix of the rotation that holds " * (column in forms)
         + joint_label(config.action_names, source)
         for column, source in enumerate(sources)
     ]
-    margin = None if config.action_margin is None else min(config.action_margin, _ENDLESS)
+    margin = None if config.action_margin is None else min(config.action_margin, ENDLESS)
     is_gripper = np.ravel(stats.get(HABITS, {}).get("shutting", 0)) != 0
     return {
         "labels": labels,

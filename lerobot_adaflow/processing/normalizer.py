@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from lerobot.configs import FeatureType
 from lerobot.processor import NormalizerProcessorStep, TransitionKey
-from lerobot.utils.constants import OBS_STATE
+from lerobot.utils.constants import ACTION, OBS_STATE
 from torch import Tensor
 
 from ..checks.robot import WARM_UP_TASK
 from ..checks.senses import BLACK_LEVEL, require_same_scale, require_same_setup
 from ..configuration_adaflow import AdaFlowConfig
 from ..host import caller
+from ..host.normalising import normalised, unnormalised
 from .bounds import BoundActions
 from .habits import habits_of
 from .statistics import IDLE, LEAST_SIZE, LOOKS, RESOLUTION, Stats, seen_range
@@ -35,13 +35,13 @@ class Reading:
         return state, {key: frames[row] for key, frames in self.pictures.items()}
 
     def raw_actions(self, actions: Tensor) -> np.ndarray:
-        return self.normalizer._normalize_action(actions, inverse=True).cpu().double().numpy()
+        return unnormalised(self.normalizer, ACTION, actions).cpu().double().numpy()
 
     def normalise_actions(self, actions: Tensor) -> Tensor:
-        return self.normalizer._normalize_action(actions, inverse=False)
+        return normalised(self.normalizer, ACTION, actions)
 
     def normalise_states(self, states: Tensor) -> Tensor:
-        return self.normalizer._apply_transform(states, OBS_STATE, FeatureType.STATE)
+        return normalised(self.normalizer, OBS_STATE, states)
 
 
 class WatchfulNormalizer(NormalizerProcessorStep):

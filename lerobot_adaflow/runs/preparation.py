@@ -15,6 +15,7 @@ from ..data.features import FeatureWriter
 from ..data.layout import StoredFeatures
 from ..data.roles import Role
 from ..data.writer import describe_camera, frame_shapes, plan_columns, write_columns
+from ..evaluation.verdict import LEAST_EPISODES
 from ..files.atomic import new_directory
 from ..host.items import read_items
 from ..training.aiming import find_aiming
@@ -23,7 +24,7 @@ from ..training.pauses import pauses_in
 from .budget import Costs
 from .views import frame_shares, spread
 
-_HELD_OUT_SHARE, _HELD_OUT, _LEAST_OF_A_TASK = 0.2, (3, 12), 5
+_HELD_OUT_SHARE, _MOST_HELD_OUT, _LEAST_OF_A_TASK = 0.2, 12, 5
 _TRIAL_FRAMES, _TRIAL_VIEWS = 128, 24
 _INSPECTING_SECONDS = 1e-3  # a frame, apart from its pictures
 
@@ -88,8 +89,8 @@ class Preparation:
         tasks = recording.task[firsts]
         common = recording.dataset_episode[firsts[np.bincount(tasks)[tasks] >= _LEAST_OF_A_TASK]].tolist()
         fresh = [episode for episode in common if digests[episode] not in self._seen_before]
-        count = min(int(_HELD_OUT_SHARE * len(fresh)), _HELD_OUT[1])
-        if count < _HELD_OUT[0]:
+        count = min(int(_HELD_OUT_SHARE * len(fresh)), _MOST_HELD_OUT)
+        if count < LEAST_EPISODES:
             return None
         held_out = {fresh[int((place + 0.5) * len(fresh) / count)] for place in range(count)}
         return [

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-_ENDLESS = 1e30  # JSON has no infinity
+ENDLESS = 1e30  # JSON has no infinity
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Habits:
 
     @property
     def is_measured(self) -> bool:
-        return self.ending < _ENDLESS
+        return self.ending < ENDLESS
 
     def as_lists(self) -> dict[str, list[float]]:
-        return {name: np.minimum(np.ravel(value), _ENDLESS).tolist() for name, value in vars(self).items()}
+        return {name: np.minimum(np.ravel(value), ENDLESS).tolist() for name, value in vars(self).items()}

@@ -28,6 +28,7 @@ from ..data.recording import Recording
 from ..data.roles import Role
 from ..files.sources import source_name
 from ..host import caller
+from ..host.normalising import normalised
 from ..legacy.formats import RETIRED, migrate
 from ..legacy.networks import model_class
 from ..networks import FlowModel
@@ -217,7 +218,7 @@ def _refit_joints(
 
     def windows(key: str, deltas: list[int]) -> Tensor:
         raw = torch.from_numpy(recording.columns[key][recording.windows(rows, deltas)])
-        return normalizer._apply_transform(raw, key, features[key].type).to(device)
+        return normalised(normalizer, key, raw).to(device)
 
     history = {key: windows(key, config.observation_delta_indices) for key in encoder.vector_keys}
     columns = torch.zeros(sum(len(encoder.columns(key)) for key in encoder.layout), dtype=torch.bool)

@@ -44,6 +44,7 @@ def first_action(folder, way, raw):
 
 
 @WAYS
+@pytest.mark.slow
 def test_cameras_that_traded_names_are_both_named(folder, way):
     raw = observation()
     with pytest.raises(ValueError, match=f"'{FRONT}' and '{WRIST}' seem to have traded places"):

@@ -65,6 +65,7 @@ def test_collect_names_bad_input_and_writes_nothing(tmp_path, flags, complaint):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_camera_recipe_trains_and_runs_in_the_stock_simulator(tmp_path):
     joints = {"dtype": "float32", "shape": (14,), "names": None}
     top = {"dtype": "image", "shape": (480, 640, 3), "names": ["height", "width", "channels"]}

@@ -18,6 +18,7 @@ def recorded_with_1_5(env_name):
 
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=list(TASKS))
+@pytest.mark.slow
 def test_robosuite_1_5_is_converted_to_what_the_simulator_shows(task, tmp_path):
     header, episode = recorded_with_1_5(task.env_name)
     path = write_file(tmp_path / "a.hdf5", [episode], header)

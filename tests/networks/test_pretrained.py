@@ -75,6 +75,7 @@ def test_the_task_moves_the_keypoints():
     assert (maps[0] - maps[1]).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run, tmp_path):
     raw = {STATE: np.full(2, 256, "f4"), IMAGE: fetch_episode(99)[IMAGE][0].repeat(3, 0).repeat(3, 1)}
 

@@ -113,6 +113,7 @@ def noisy_task(config, size, padded_share=0.0):
     return batch, spread * batch["action"][0].numel() ** 0.5
 
 
+@pytest.mark.slow
 def test_a_trained_head_recovers_a_known_sigma_despite_padding():
     settings = {"huber_delta": None, "dropout": 0.0, "mlp_dim": 64, "optimizer_lr": 4e-3}
     config = make_config((ENV,), **settings)
