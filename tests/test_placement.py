@@ -1,5 +1,6 @@
 """The default policy trains and acts on another device than the CPU. This shows placement, and no kernel."""
 
+import pytest
 from forks import run_forked
 
 PROGRAM = """

@@ -134,8 +134,8 @@ def test_a_stored_config_remembers_what_was_derived_until_it_is_edited():
         assert asked_of(config).open - asked_of(edited).open == {"chunk_size"}
 
 
-AS_TUNED = (2e-3, 0.05, 0.9, 0.99)
-SIXTEEN_AS_ONE = (5e-4, 0.0125, 0.99375, 0.999375)
+AS_TUNED = (2e-3, 0, 0.9, 0.99)
+SIXTEEN_AS_ONE = (5e-4, 0, 0.99375, 0.999375)
 DEFAULT_RUN = (8, 100_000)
 
 
@@ -144,8 +144,8 @@ DEFAULT_RUN = (8, 100_000)
     [
         (DEFAULT_RUN, {}, SIXTEEN_AS_ONE),
         ((8, 1_000_000), {}, SIXTEEN_AS_ONE),
-        ((32, 100_000), {}, (1e-3, 0.025, 0.975, 0.9975)),
-        ((8, 24_000), {}, (1e-3, 0.025, 0.975, 0.9975)),
+        ((32, 100_000), {}, (1e-3, 0, 0.975, 0.9975)),
+        ((8, 24_000), {}, (1e-3, 0, 0.975, 0.9975)),
         ((8, 7000), {}, AS_TUNED),
         ((256, 100_000), {}, AS_TUNED),
         ((1, 0), {}, AS_TUNED),
