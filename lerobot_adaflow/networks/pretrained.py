@@ -11,7 +11,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..flow.buffers import Float32Buffers
-from .attention import Reader, attended, attended_sparsely
 from .blocks import Resize
 from .keypoints import KeypointScale
 from .statistics import RunningMoments
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 TASK_DIM = 32
 _HIDDEN = 64
 _VALUES = 4  # what lies under a keypoint, beside where it is
-_LEARNING_CELLS = 48  # of a picture, in one update
 _LEVELS_A_DEVIATION, _ZERO_LEVEL = 6, 64
 # Faint directions of the features are lifted by at most this much against the usual one.
 _MOST_GAIN = 5
@@ -65,8 +63,8 @@ class PretrainedEncoder(nn.Module):
 
     def attention(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
         """(N, keypoints, h, w) maps, each of which sums to one."""
-        read, grid = self._reader(self._as_levels(frames), task)
-        return read(None)[0].softmax(dim=2).unflatten(2, grid)
+        maps, _, grid = self._attend(self._as_levels(frames), task)
+        return maps.unflatten(2, grid)
 
     def places(self, outputs: Tensor) -> Tensor:
         """The (N, keypoints, 2) rows and columns behind (N, width) outputs."""
@@ -115,12 +113,12 @@ class PretrainedEncoder(nn.Module):
 
     def _find(self, levels: Tensor, task: Tensor | None) -> Tensor:
         """Each keypoint's (N, keypoints, 2 + values) place and values."""
-        read, _ = self._reader(levels, task)
-        is_learning = self.training and torch.is_grad_enabled()
-        return attended_sparsely(read, _LEARNING_CELLS) if is_learning else attended(read)
+        maps, cells, _ = self._attend(levels, task)
+        with torch.autocast(maps.device.type, enabled=False):
+            return maps @ cells.mT
 
-    def _reader(self, levels: Tensor, task: Tensor | None) -> tuple[Reader, tuple[int, int]]:
-        """What gives each cell's logits, and its place and values; and the grid of cells."""
+    def _attend(self, levels: Tensor, task: Tensor | None) -> tuple[Tensor, Tensor, tuple[int, int]]:
+        """(N, keypoints, cells) maps, each cell's (N, 2 + values, cells) place and values, and the grid."""
         grid, dtype = (levels.shape[1], levels.shape[2]), self.questions.dtype
         features, mean = levels.flatten(1, 2)[..., : self.trunk.channels], self.whitener.moments.mean
         if self.training:
@@ -135,24 +133,21 @@ class PretrainedEncoder(nn.Module):
         # Levels lie far from zero, where bf16 is coarse. Less a whole number, they are small and still exact.
         centre = mean.round()
         bias = self.hidden.bias - weight @ (mean - centre).to(dtype) + shift
-        grid_places = _places(grid, features.device)
+        with _quick_products(features.device) if self.training else nullcontext():
+            # With the cells last, every product has a long side, and nothing needs copying.
+            centred = features.to(dtype, copy=True).sub_(centre).mT
+            hidden = torch.baddbmm(
+                bias.unsqueeze(2), weight.expand(centred.shape[0], -1, -1), centred
+            ).relu_()
+            answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden).float()
+        logits, values = answers.split([self.keypoints, _VALUES], dim=1)
 
-        def read(chosen: Tensor | None) -> tuple[Tensor, Tensor]:
-            cells, places = features, grid_places.expand(features.shape[0], -1, -1)
-            if chosen is not None:
-                rows = chosen + features.shape[1] * torch.arange(len(chosen), device=chosen.device)[:, None]
-                cells = features.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
-                places = grid_places[:, chosen].transpose(0, 1)
-            with _quick_products(cells.device) if self.training else nullcontext():
-                hidden = (cells.to(dtype, copy=True).sub_(centre) @ weight.T).add_(bias.unsqueeze(1)).relu_()
-                answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden.mT).float()
-            logits, values = answers.split([self.keypoints, _VALUES], dim=1)
-            # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
-            with torch.autocast(cells.device.type, enabled=False):
-                logits = logits + of_place.float().unflatten(1, (self.keypoints, -1)) @ places
-            return logits, torch.cat([places[:, :2], values], dim=1)
-
-        return read, grid
+        places = _places(grid, features.device)
+        # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
+        with torch.autocast(features.device.type, enabled=False):
+            logits = logits + of_place.float().unflatten(1, (-1, len(places))) @ places
+        cells = torch.cat([places[:2].expand(values.shape[0], -1, -1), values], dim=1)
+        return logits.softmax(dim=2), cells, grid
 
 
 class FeatureWhitener(Float32Buffers):
