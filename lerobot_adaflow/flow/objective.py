@@ -18,16 +18,15 @@ def interpolate(x0: Tensor, actions: Tensor, t: Tensor) -> tuple[Tensor, Tensor]
 def velocity_loss(
     residual: Tensor, weights: Tensor | None = None, huber_delta: float | None = None
 ) -> Tensor:
-    """(B,) mean squared error over the real steps, or pseudo-Huber on each joint's error.
+    """(B,) mean squared error over the real steps, or pseudo-Huber on each step's RMS error.
 
     Squared error aims at the mean of the demonstrations. Pseudo-Huber grows linearly above
-    `huber_delta`, so it aims at their median. Each joint counts alone, or doubt about a gripper's moment
-    would drown the arm's aim.
+    `huber_delta`, so it aims at their median.
     """
-    error = residual.float().square()
+    error = residual.float().square().mean(dim=-1)
     if huber_delta is not None:
         error = (error + huber_delta**2).sqrt() - huber_delta
-    return _mean_over_steps(error.mean(dim=-1), weights)
+    return _mean_over_steps(error, weights)
 
 
 def variance_loss(residual: Tensor, log_sigma: Tensor, valid: Tensor | None = None) -> Tensor:

@@ -12,6 +12,8 @@ from ..networks import FlowModel
 
 # A velocity that points at a predicted chunk has that chunk's error over 1 - t, which has no bound.
 _LATEST_CHUNK_TIME = 0.95
+# Two columns are one point. At a fork, a median of each could take one from either branch.
+_PLANE = 2
 
 
 class Losses(NamedTuple):
@@ -34,7 +36,10 @@ def flow_losses(model: FlowModel, cond: Tensor, chunk: Tensor, valid: Tensor) ->
 
     step_weights = config.last_step_weight ** torch.linspace(0, 1, config.chunk_size, device=t.device)
     errors = chunk_errors if predicts_chunk else residuals
-    fit = velocity_loss(errors, valid * step_weights, config.huber_delta)
+    weights = valid * step_weights
+    if chunk.shape[2] > _PLANE:  # each joint counts alone, or doubt about the gripper's moment drowns the aim
+        errors, weights = errors.flatten(-2).unsqueeze(-1), weights.repeat_interleave(chunk.shape[2], dim=1)
+    fit = velocity_loss(errors, weights, config.huber_delta)
     spread = variance_loss(residuals, log_spreads[:, 0], valid)
     if model.sees_forks:
         spread = spread + fork_loss(chunk_errors, log_spreads[:, 1], valid)

@@ -27,12 +27,6 @@ def test_squared_error_aims_at_the_mean_and_huber_at_the_median(huber_delta, bes
     assert guesses[losses.argmin()] == pytest.approx(best, abs=1e-5)
 
 
-def test_one_joints_large_error_does_not_weaken_the_pull_on_another():
-    residual = torch.tensor([[[0.2, 0.0]], [[0.2, 5.0]]], requires_grad=True)
-    velocity_loss(residual, None, 0.05).sum().backward()
-    assert residual.grad[0, 0, 0] == residual.grad[1, 0, 0] > 0
-
-
 @given(real_steps=st.integers(1, 8), junk=st.floats(-1e6, 1e6), delta=st.sampled_from([None, 0.1]))
 def test_padding_changes_neither_loss(real_steps, junk, delta):
     whole = torch.full((1, 8, 2), 0.7)
