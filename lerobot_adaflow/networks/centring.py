@@ -69,7 +69,7 @@ def centring(dots: Tensor, places: Tensor, wanted: Tensor) -> Tensor:
     """The step from (N, keypoints, 2) places to the centre of the dots that stand out in the `wanted` colour.
 
     `dots` are (N, 3, H, W) from 0 to 255. Places run from -1 to 1 along the longer side."""
-    span, side = torch.arange(-_REACH, _REACH + 1.0, device=dots.device), max(dots.shape[2:])
+    span, side = torch.arange(-_REACH, _REACH + 1, device=dots.device).float(), max(dots.shape[2:])
     steps = torch.stack(torch.meshgrid(span, span, indexing="ij"), dim=2).flatten(0, 1)
     stretch = places.new_tensor([side / dots.shape[2], side / dots.shape[3]])
     grid = ((places.unsqueeze(2) + steps * (2 / side)) * stretch).flip(3)

@@ -116,7 +116,7 @@ def test_bf16_hardly_moves_the_keypoints():
     camera = new_policy().model.encoder.cameras[0]
     pictures = torch.from_numpy(np.array([fetch_episode(seed)[IMAGE][0] for seed in range(32)]))
     views = camera.stored_view(pictures.permute(0, 3, 1, 2))
-    camera.whitener.fit(views.flatten(1, 2))
+    camera.whitener.fit(views.flatten(1, 2)[..., : camera.trunk.channels])
     exact = camera.eval()(views)
     with torch.autocast("cpu", torch.bfloat16):
         rounded = camera(views)
