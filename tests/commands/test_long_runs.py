@@ -143,9 +143,7 @@ def test_a_policy_in_half_precision_plans_nearly_the_same(backbone, cameras, dty
         policy.predict_action_chunk(batch, noise),
         policy.model.encoder.whitener.transform.clone(),
     )
-    torch.testing.assert_close(
-        policy.to(dtype).predict_action_chunk(batch, noise), expected, atol=0.1, rtol=0
-    )
+    assert (policy.to(dtype).predict_action_chunk(batch, noise) - expected).norm() < 0.02 * expected.norm()
     assert torch.equal(policy.model.encoder.whitener.transform, whitening)
 
 

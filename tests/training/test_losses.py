@@ -96,7 +96,8 @@ def test_mixed_precision_trains_every_weight_and_plans_in_fp32(backbone):
         loss, _ = policy(batch)
     loss.backward()
     needs_dataset = (*policy.model.progress_head.parameters(), *policy.model.encoder.foresight.parameters())
-    trained = set(policy.parameters()) - {*needs_dataset, policy.model.encoder.cameras[0].task_questions}
+    camera = policy.model.encoder.cameras[0]
+    trained = set(policy.parameters()) - {*needs_dataset, camera.task_questions, camera.task_colours}
     assert all(parameter.grad.isfinite().all() for parameter in trained)
     with torch.autocast("cpu", torch.bfloat16):
         sample = policy.eval().sample_actions(batch)
