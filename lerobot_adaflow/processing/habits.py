@@ -12,7 +12,7 @@ from ..data.recording import Recording
 from ..supervision.finish import NOT_BEGUN
 from ..supervision.grip import SETTLING_SECONDS, Grip
 from ..supervision.habits import Habits
-from ..supervision.paths import HOME_IN_PLACES, Places, is_near
+from ..supervision.paths import Places, is_at_home
 from .statistics import HABITS, IDLE, Stats, is_idle, rounding, seen_range
 
 _MOST_EPISODES = 200
@@ -74,7 +74,7 @@ def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.
             _note_if_gripper(habits, joint, demonstrations, fps)
         longest = max(_longest_stall(own, unit) for own, _ in demonstrations)
         patience = max(_PATIENCE_FACTOR * longest, _LEAST_PATIENCE_SECONDS * fps)
-        is_back = [is_near(own[-1], own[0], HOME_IN_PLACES * unit) for own, _ in demonstrations]
+        is_back = [is_at_home(own[-1], own[0], unit) for own, _ in demonstrations]
         habits = dataclasses.replace(
             habits, patience=patience, comes_home=bool(np.mean(is_back) >= _NEARLY_ALL)
         )
@@ -204,9 +204,7 @@ def _count_grasps(grip: Grip, states: np.ndarray, actions: np.ndarray) -> int:
 
 def _longest_stall(states: np.ndarray, unit: np.ndarray) -> float:
     """A wait before it sets off is never taken for a failure, so that needs no patience."""
-    is_waiting = is_near(states, states[0], HOME_IN_PLACES * unit) & (
-        np.arange(len(states)) < NOT_BEGUN * len(states)
-    )
+    is_waiting = is_at_home(states, states[0], unit) & (np.arange(len(states)) < NOT_BEGUN * len(states))
     states = states[is_waiting.argmin() :]
     places, longest = Places(states[0], unit), 0.0
     for state in states:

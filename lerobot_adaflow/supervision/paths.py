@@ -4,12 +4,16 @@ import numpy as np
 
 # Two poses are one place if no joint differs by more than this share of its range.
 SAME_PLACE = 0.06
-HOME_IN_PLACES = 4  # people bring an arm back only roughly
+_HOME_IN_PLACES = 4  # people bring an arm back only roughly
 _REPEATED_WITHIN = 0.5  # of a plan's distance from the rest of the last one
 
 
 def is_near(poses: np.ndarray, pose: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return (np.abs(poses - pose) <= SAME_PLACE * unit).all(axis=-1)
+
+
+def is_at_home(poses: np.ndarray, home: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return is_near(poses, home, _HOME_IN_PLACES * unit)
 
 
 class Places:

@@ -9,7 +9,7 @@ from ..checks.senses import Lookout
 from .finish import NEARLY_DONE, NOT_BEGUN, Finish
 from .grip import Grip
 from .habits import Habits
-from .paths import HOME_IN_PLACES, Places, Repeats, glide, is_near, retrace, slowed
+from .paths import Places, Repeats, glide, is_at_home, is_near, retrace, slowed
 
 logger = logging.getLogger(__name__)
 
@@ -145,7 +145,7 @@ class Supervisor:
         for grip in self._grips:
             grip.look(joints, self._commands)
         was_done, unit = self.is_done, self._habits.unit
-        is_home = bool(self._can_retrace and is_near(joints, self._home, HOME_IN_PLACES * unit))
+        is_home = bool(self._can_retrace and is_at_home(joints, self._home, unit))
         is_back = is_home and self._habits.comes_home  # or else it is only passing by
         self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips), is_back)
         if was_done:
