@@ -11,8 +11,10 @@ from builders import (
     train,
     trained_policy,
 )
+from lerobot.configs import FeatureType, PolicyFeature
 
 from lerobot_adaflow import AdaFlowPolicy
+from lerobot_adaflow.training.losses import flow_losses
 
 
 @pytest.mark.parametrize("backbone", ["mlp", "unet"])
@@ -50,6 +52,22 @@ def test_what_lies_in_the_padding_does_not_matter():
         torch.manual_seed(1)
         results.append(policy(batch)[1])
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize(("joints", "is_alone"), [(2, False), (3, True)])
+def test_a_large_error_in_one_joint_drowns_the_others_only_in_a_plane(joints, is_alone):
+    action = {"action": PolicyFeature(FeatureType.ACTION, (joints,))}
+    model = AdaFlowPolicy(make_config(output_features=action)).model
+    torch.nn.init.zeros_(model.backbone.output.bias)  # so it plans all zeros
+
+    def pull(other_error):
+        chunk = torch.full((4, 8, joints), 0.2)
+        chunk[..., 1] = other_error
+        cond, valid = torch.zeros(4, model.encoder.output_dim), torch.ones(4, 8)
+        loss = flow_losses(model, cond, chunk, valid).velocity.sum()
+        return torch.autograd.grad(loss, model.backbone.output.bias)[0][0].item()
+
+    assert (pull(5) / pull(0.2)) == pytest.approx(1 if is_alone else 0.06, abs=0.01)
 
 
 def test_the_variance_loss_never_touches_the_velocity():
