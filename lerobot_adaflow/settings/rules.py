@@ -30,7 +30,7 @@ _FEW_EPISODES = 150  # of each task
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
-    "correction_size": 0.1,
+    "correction_size": 0.15,
     "state_shift": 0.0,
     "whiten_observations": False,
     "history_dropout": 0.5,
