@@ -101,7 +101,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     rtc_training_max_delay: int = 0
 
     # Against learning the demonstrations by heart.
-    dropout: float = 0.1
+    dropout: float = open_field(0.1)
     history_dropout: float = open_field(0.2)
     observation_noise: float = open_field(0.002)
     state_shift: float = open_field(0.03)

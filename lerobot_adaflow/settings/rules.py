@@ -38,8 +38,9 @@ _CORRECTIONS = {
     "huber_delta": 0.01,
 }
 
-# With under this many seconds for each pair of inputs, the network would learn its episodes by heart.
-_SCARCE_SECONDS = 0.1
+# With under so many seconds for each pair of inputs, the network would learn its episodes by heart.
+_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 4
+_THIN = {"observation_noise": 0.01, "scene_shift": 0.7, "dropout": 0.3}
 _SCARCE = {
     "observation_noise": 0.05,
     "state_shift": 0.15,
@@ -80,8 +81,8 @@ def derive(facts: Facts, asked: Settings) -> dict[str, Any]:
     )
     if facts.cameras:
         own = own.fill(**_for_cameras(facts, own))
-    elif facts.frames / facts.fps < _SCARCE_SECONDS * facts.inputs**2:
-        own = own.fill(**_SCARCE)
+    elif (seconds := facts.frames / facts.fps) < _AMPLE_SECONDS * facts.inputs**2:
+        own = own.fill(**(_SCARCE if seconds < _SCARCE_SECONDS * facts.inputs**2 else _THIN))
     own = own.fill(chunk_size=_plan_length(facts, own), mlp_dim=_width(facts))
     own = own.fill(n_action_steps=_part_of_plan(own, _plans_a_chunk(facts, own)))
     own = own.fill(**_for_small_batches(facts, own))
