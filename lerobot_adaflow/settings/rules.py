@@ -30,7 +30,7 @@ _FEW_EPISODES = 150  # of each task
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
-    "correction_size": 0.15,
+    "correction_size": 0.1,
     "state_shift": 0.0,
     "whiten_observations": False,
     "history_dropout": 0.5,
@@ -39,7 +39,7 @@ _CORRECTIONS = {
 }
 
 # With under so many seconds for each pair of inputs, the network would learn its episodes by heart.
-_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 4
+_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 1
 _THIN = {"observation_noise": 0.01, "scene_shift": 0.7, "dropout": 0.3}
 _SCARCE = {
     "observation_noise": 0.05,

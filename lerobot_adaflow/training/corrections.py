@@ -2,13 +2,13 @@
 
 People aim early and then come straight down, so no frame shows an arm that is low and off its mark. A policy
 that gets there goes on as if it were on it. Here the arm is moved aside, its keypoints move as they then
-would, and the plan returns to the demonstrated path before it goes on. After Zhang et al., Diffusion Meets
-DAgger (2024), with keypoints in place of generated pictures.
+would, and the plan returns to the demonstrated path. After Zhang et al., Diffusion Meets DAgger (2024), with
+keypoints in place of generated pictures.
 """
 
 import numpy as np
 import torch
-from lerobot.utils.constants import ACTION, OBS_STATE
+from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 
 from ..data.recording import Recording
@@ -20,9 +20,7 @@ _PAIR_SECONDS, _PAIRS_A_SAMPLE = 0.25, 4
 _JUMP = 0.05  # of half the picture's width; a keypoint that errs by more has gone to another object
 _WARM_UP_UPDATES = 500  # until the parallax is worth believing
 # Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
-_JOINT_BLUR, _BLUR_OF_SPREAD = 0.05, 0.3
-# An arm that is well aside waits, or backs off, while it corrects. Going on, it would land on its object.
-_NEAR_ENOUGH, _PLANS_LOST = 0.05, 3  # in half ranges; for each half range beyond that
+_JOINT_BLUR = 0.05
 
 
 class Corrections:
@@ -33,9 +31,7 @@ class Corrections:
         sizes, reach = np.linalg.norm(spread, axis=1), max(1, round(_PAIR_SECONDS * recording.fps))
         self._recording, self._near = recording, [tick for tick in range(-reach, reach + 1) if tick]
         self._spread = torch.from_numpy(spread).float()
-        blur = _JOINT_BLUR * sizes[:, None] / max(sizes.max(), 1e-9) + _BLUR_OF_SPREAD * spread
-        self._blur, commands = torch.from_numpy(blur).float(), recording.columns[ACTION]
-        self._commands = torch.from_numpy(2 * commands / np.ptp(commands, axis=0).clip(min=1e-9)).float()
+        self._blur = torch.from_numpy(_JOINT_BLUR * sizes / max(sizes.max(), 1e-9)).float()
         cameras, keypoints = len(model.encoder.frozen()), model.config.spatial_softmax_num_keypoints
         self._places = torch.zeros(len(spread), cameras, keypoints, 2)
         self._poses, self._seen_at = torch.zeros_like(self._spread), np.zeros(len(spread), int)
@@ -65,8 +61,14 @@ class Corrections:
 
         trust = min(1, model.host.read(model.velocity_updates) / _WARM_UP_UPDATES)
         spread = drawn(self._spread[rows])
-        draws = trust * config.correction_size * torch.randn_like(spread) * 2 * torch.rand_like(spread[:, :1])
-        step, distance = draws * spread, draws.square().mean(dim=1).sqrt() * spread.norm(dim=1)
+        step = (
+            trust
+            * config.correction_size
+            * spread
+            * torch.randn_like(spread)
+            * 2
+            * torch.rand_like(spread[:, :1])
+        )
         with torch.no_grad():
             moves = dict(
                 zip(cameras, model.parallax(*map(drawn, view), step).float().unbind(dim=1), strict=True)
@@ -75,20 +77,13 @@ class Corrections:
         moved |= {key: moved[key] + cameras[key].change(moves[key]).unsqueeze(1) for key in cameras}
         on_path = {key: drawn(values) for key, values in history.items() if key not in keypoints}
         aside = on_path | {OBS_STATE: on_path[OBS_STATE] + step.unsqueeze(1)}
-        blur = drawn(self._blur[rows]) * torch.randn_like(step)
+        blur = drawn(self._blur[rows]).unsqueeze(1) * torch.randn_like(step)
         cond = encoder(aside | {OBS_STATE: aside[OBS_STATE] + blur.unsqueeze(1)}, moved)
 
-        delay = (_PLANS_LOST * (distance - _NEAR_ENOUGH)).clamp(0, 1)
-        plans = held_back(drawn(self._with_past(rows, actions)), delay)
         # It is back on the path halfway through the plan.
         share = torch.linspace(0, 2, config.chunk_size, device=step.device).clamp(max=1).unsqueeze(1)
-        beside, back = (model.action_frame.to_flow(plans, own) for own in (on_path, aside))
+        beside, back = (model.action_frame.to_flow(drawn(actions), own) for own in (on_path, aside))
         return cond, beside.lerp(back, share), loss
-
-    def _with_past(self, rows: np.ndarray, actions: Tensor) -> Tensor:
-        """Each chunk, after as many of the commands that led to it."""
-        past = self._commands[self._recording.windows(rows, list(range(-actions.shape[1], 1)))].to(actions)
-        return torch.cat([past[:, :-1] - past[:, -1:] + actions[:, :1], actions], dim=1)
 
     def _parallax_loss(
         self, model: FlowModel, rows: np.ndarray, view: tuple[Tensor, Tensor, Tensor]
@@ -115,12 +110,3 @@ class Corrections:
             self._updates,
         )
         return ((errors / _JUMP).square().sum(dim=-1).log1p().mean(dim=(1, 2)) * is_known).mean()
-
-
-def held_back(paths: Tensor, delay: Tensor) -> Tensor:
-    """The second half of (B, 2T, A) paths, (B,) `delay` plans late. It falls behind in its first quarter."""
-    length = paths.shape[1] // 2
-    ticks = torch.arange(length, device=paths.device)
-    times = (length + ticks - delay.unsqueeze(1) * (4 * ticks).clamp(max=length)).unsqueeze(2)
-    before, after = (paths.take_along_dim(own.long(), dim=1) for own in (times.floor(), times.ceil()))
-    return before.lerp(after, times.frac().to(paths.dtype))

@@ -11,7 +11,7 @@ from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.networks.parallax import Parallax
 from lerobot_adaflow.training.aiming import find_aiming
-from lerobot_adaflow.training.corrections import Corrections, held_back
+from lerobot_adaflow.training.corrections import Corrections
 
 
 def recording_of(paths):
@@ -57,35 +57,20 @@ def test_only_a_camera_that_moves_with_the_arm_brings_corrections(tmp_path, pans
         assert bool(policy.config.correction_size) == pans
 
 
-def test_a_late_plan_starts_where_the_arm_is_and_may_back_off():
-    paths = torch.arange(-8.0, 8).view(1, 16, 1).repeat(4, 1, 1)
-    assert held_back(paths, torch.tensor([0, 1 / 8, 1 / 4, 1]))[..., 0].tolist() == [
-        [0, 1, 2, 3, 4, 5, 6, 7],
-        [0, 0.5, 1, 2, 3, 4, 5, 6],
-        [0, 0, 0, 1, 2, 3, 4, 5],
-        [0, -3, -6, -5, -4, -3, -2, -1],
-    ]
-
-
-def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it_later_the_further_it_was():
-    torch.manual_seed(0)
+def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
     settings = {"correction_size": 0.5, "noise_draws": 2}
     model = AdaFlowPolicy(make_config((STATE, IMAGE), **settings)).model
     model.host.write(model.velocity_updates, 10_000)
-    corrections = Corrections(recording := recording_of([fan(side) for side in (-1, 0, 1)]), model)
+    corrections = Corrections(recording_of([fan(side) for side in (-1, 0, 1)]), model)
     corrections._blur.zero_()
     batch = make_batch(model.config)
-    history = {STATE: batch[STATE], IMAGE: torch.rand_like(batch[IMAGE])}
-    rows = recording.windows(np.arange(80, 86), list(range(model.config.chunk_size)))
-    actions = torch.from_numpy(2 * recording.columns["action"][rows])
+    history, actions = {STATE: batch[STATE], IMAGE: torch.rand_like(batch[IMAGE])}, batch["action"]
     keypoints = model.encoder.all_keypoints(history)
-    cond, chunk, _ = corrections.make_up(model, torch.arange(80, 86), history, keypoints, actions)
+    cond, chunk, _ = corrections.make_up(model, torch.arange(90, 96), history, keypoints, actions)
 
     moved = cond[:, model.encoder.columns(STATE)].view(12, 2, 2).detach()
     aside = moved[:, -1] - history[STATE][:, -1].repeat(2, 1)
     gaps = model.action_frame.to_actions(chunk, {STATE: moved}) - actions.repeat(2, 1, 1)
     assert aside.abs().max() > 0.1
     torch.testing.assert_close(gaps[:, 0], aside, atol=1e-4, rtol=0)
-    late = -gaps[:, -1, 0]
-    assert gaps[:, 4:].sum(dim=2).abs().max() < 1e-4  # along the path, the joints move by opposite amounts
-    assert late.min() > -1e-4 and late[aside.norm(dim=1).argmax()] > late[aside.norm(dim=1).argmin()] + 0.02
+    assert gaps[:, 4:].abs().max() == pytest.approx(0, abs=1e-4)
