@@ -39,7 +39,7 @@ _CORRECTIONS = {
 }
 
 # With under so many seconds for each pair of inputs, the network would learn its episodes by heart.
-_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 1
+_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 2
 _THIN = {"observation_noise": 0.01, "scene_shift": 0.7, "dropout": 0.3}
 _SCARCE = {
     "observation_noise": 0.05,
