@@ -1,21 +1,8 @@
-"""From the network's estimate of how far along the task is, to whether it gets on, and whether it is done."""
+"""From the network's estimate of how far along the task is, to whether it is done."""
 
 # Shares of the task.
 NOT_BEGUN, _SET_ANEW, NEARLY_DONE = 0.3, 0.5, 0.9
 _DONE_AT_HOME = 0.75  # there the estimate has only the start to choose from, and it errs toward that
-_LEAST_GAIN, _SETBACK = 0.05, 0.2
-
-
-class Headway:
-    """How long the estimate has not risen. After a large fall it has to rise only from there."""
-
-    def __init__(self) -> None:
-        self._best, self.stale_ticks = 0.0, 0
-
-    def look(self, progress: float, ticks: int) -> None:
-        self.stale_ticks += ticks
-        if not self._best - _SETBACK <= progress <= self._best + _LEAST_GAIN:
-            self._best, self.stale_ticks = progress, 0
 
 
 class Finish:

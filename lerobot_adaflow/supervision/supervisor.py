@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..checks.senses import Lookout
-from .finish import NEARLY_DONE, NOT_BEGUN, Finish, Headway
+from .finish import NEARLY_DONE, NOT_BEGUN, Finish
 from .grip import Grip
 from .habits import Habits
 from .paths import Places, Repeats, glide, is_at_home, is_near, retrace, slowed
@@ -14,9 +14,6 @@ from .paths import Places, Repeats, glide, is_at_home, is_near, retrace, slowed
 logger = logging.getLogger(__name__)
 
 _LEAST_EASING_TICKS = 3
-# The estimate of progress errs by a share of the task, so a long task gives it longer to rise.
-_ENDINGS_TO_RISE = 1.5
-_FUMBLING_SHARE = 1 / 3  # of the patience
 
 
 class Supervisor:
@@ -125,7 +122,7 @@ class Supervisor:
 
     def _watch_anew(self) -> None:
         habits = self._habits
-        self._places, self._headway = Places(self._commands[-1], habits.unit), Headway()
+        self._places = Places(self._commands[-1], habits.unit)
         self._grips = [Grip(habits, joint, self._fps) for joint in np.flatnonzero(habits.shutting).tolist()]
 
     def _ease_in(self, joints: np.ndarray) -> None:
@@ -170,8 +167,6 @@ class Supervisor:
                 del self._commands[1 : -round(self._fps)]
         else:
             self._places.visit(joints, ticks)
-            # Among many objects the estimate may lose count, so each grasp and release is headway too.
-            self._headway.look(progress + sum(grip.grasps + grip.released for grip in self._grips), ticks)
             may_have_failed = progress < NEARLY_DONE and not self._finish.is_near
             if self._max_retries and may_have_failed and (reason := self._failure()):
                 self._go_back(reason, joints, kept)
@@ -179,11 +174,7 @@ class Supervisor:
     def _failure(self) -> str:
         if any(grip.has_lost for grip in self._grips):
             return "The gripper is empty"
-        # An arm that fumbles still finds new places, and may push its object out of reach.
-        patience = self._habits.patience
-        if self._headway.stale_ticks > max(patience, _ENDINGS_TO_RISE * self._habits.ending):
-            patience *= _FUMBLING_SHARE
-        return "The arm is getting nowhere" if self._places.stale_ticks > patience else ""
+        return "The arm is getting nowhere" if self._places.stale_ticks > self._habits.patience else ""
 
     def _go_back(self, reason: str, joints: np.ndarray, kept: np.ndarray) -> None:
         path = np.vstack([*self._commands, kept])

@@ -1,7 +1,5 @@
 """The supervisor alone, with scripts in place of a network."""
 
-import itertools
-
 import numpy as np
 import pytest
 from builders import STATE
@@ -15,7 +13,6 @@ from lerobot_adaflow import AdaFlowConfig
 from lerobot_adaflow.checks.robot import CommandWatch
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.processing.habits import measure_habits
-from lerobot_adaflow.supervision.finish import Headway
 from lerobot_adaflow.supervision.paths import SAME_PLACE, glide, retrace, slowed
 from lerobot_adaflow.supervision.supervisor import Supervisor
 
@@ -38,15 +35,14 @@ def supervisor_of(episodes, names=None):
     )
 
 
-def follow(script, arm, shown=toy_arm.pick, spare_ticks=0, progress=None):
+def follow(script, arm, shown=toy_arm.pick, spare_ticks=0):
     """Runs a script until its first try is over. Gives the tick at which that was called, and the object."""
     supervisor = supervisor_of([toy_arm.demonstrate(seed, shown) for seed in range(10)])
     wanted, called, sent = np.array(list(toy_arm.commands(arm, script(arm)))), None, []
     for tick in range(0, len(wanted) + spare_ticks, 4):
         supervisor.note(4)
         plan = wanted[np.arange(tick, tick + 4).clip(max=len(wanted) - 1)]
-        done = progress(tick) if progress else 0.3 + 0.55 * min(1, tick / len(wanted))
-        commands = supervisor.review(arm.joints, {}, done, plan)
+        commands = supervisor.review(arm.joints, {}, 0.5, plan)
         called = called or (tick if supervisor.tries > 1 else None)
         for command in commands:
             arm.step(command)
@@ -73,24 +69,6 @@ def test_what_the_demonstrations_show_is_no_failure(script):
     assert [follow(script, Arm(seed), shown=script)[0] for seed in range(50, 55)] == [None] * 5
 
 
-def shifting(arm):
-    """Carries the object on, five times over."""
-    places = [arm.grasp + np.array([18 * number, 0, 0, 0, 0, 0]) for number in range(6)]
-    return toy_arm.pick(arm)[:3] + [
-        (gripping(pose, grip), ticks)
-        for here, there in itertools.pairwise(places)
-        for pose, grip, ticks in [(here, SHUT, 8), (there, SHUT, 20), (there, OPEN, 8), (there, OPEN, 25)]
-    ]
-
-
-@pytest.mark.parametrize("script", [waiting, wiping, shifting])
-def test_a_wait_or_a_repeated_motion_is_no_failure_though_the_estimate_stands_still(script):
-    def progress(tick):
-        return 0.3 + min(tick, 70) / 300
-
-    assert [follow(script, Arm(seed), script, progress=progress)[0] for seed in range(50, 55)] == [None] * 5
-
-
 def test_a_try_that_is_slower_than_any_demonstration_goes_on_and_a_miss_is_called_at_once():
     """No timer does both."""
 
@@ -101,22 +79,6 @@ def test_a_try_that_is_slower_than_any_demonstration_goes_on_and_a_miss_is_calle
 
     assert follow(slow, Arm(50))[0] is None
     assert follow(missing, Arm(50))[0] < 90  # it shuts at about 70, and a demonstration takes 165
-
-
-def test_an_arm_that_keeps_finding_new_places_slowly_is_called_only_if_the_task_gets_no_further():
-    def fumbling(arm):
-        return [*toy_arm.pick(arm)[:3], (arm.grasp + np.array([60, 0, 0, 0, 0, 0]), 200)]
-
-    assert follow(fumbling, Arm(50), progress=lambda tick: 0.3 + tick / 600)[0] is None
-    assert follow(fumbling, Arm(50), progress=lambda tick: 0.3 + min(tick, 80) / 600)[0] < 180
-
-
-@pytest.mark.parametrize(("estimates", "stale"), [([0.5, 0.53, 0.4, 0.54], 3), ([0.8, 0.3, 0.36, 0.37], 1)])
-def test_noise_is_no_headway_and_a_rise_after_a_setback_is(estimates, stale):
-    headway = Headway()
-    for progress in estimates:
-        headway.look(progress, 1)
-    assert headway.stale_ticks == stale
 
 
 def test_an_arm_that_is_stuck_with_an_object_puts_it_back_before_it_lets_go():
