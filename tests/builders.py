@@ -11,6 +11,7 @@ import torch
 from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.datasets import LeRobotDataset
 from lerobot.scripts import lerobot_train
+from lerobot.utils.random_utils import seeded_context
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.writer import write_cache
@@ -219,6 +220,8 @@ def joint_errors(loaded, episodes):
             STATE: torch.stack([states[:-1], states[1:]], dim=1),
             "task": [episode["task"]] * (len(states) - 1),
         }
-        actions = loaded.postprocessor(loaded.policy.sample_actions(loaded.preprocessor(batch)).actions[:, 0])
+        with seeded_context(0):  # two policies are compared on the same noise
+            sample = loaded.policy.sample_actions(loaded.preprocessor(batch))
+        actions = loaded.postprocessor(sample.actions[:, 0])
         errors.append(actions.numpy() - episode["action"][1:])
     return np.abs((np.concatenate(errors) + 180) % 360 - 180).mean(axis=0)

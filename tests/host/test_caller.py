@@ -96,7 +96,8 @@ def test_four_ways_to_start_a_run_of_the_default_size_give_the_same_settings(
     )
     assert optimizer["lr"] == policy["optimizer_lr"] == policy["derived"]["optimizer_lr"] == 5e-4
     assert optimizer["betas"] == policy["optimizer_betas"] == [0.99375, 0.999375]
-    assert sum("chunk_size=32 n_action_steps=16" in note and "lr=0.0005" in note for note in said.notes) == 4
+    logged = ("chunk_size=32", "n_action_steps=16", "lr=0.0005")
+    assert sum(all(setting in note for setting in logged) for note in said.notes) == 4
 
 
 def test_a_python_call_is_told_of_a_missing_file(two_tasks, tmp_path):
