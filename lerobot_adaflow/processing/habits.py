@@ -33,9 +33,12 @@ def find_targets(config: AdaFlowConfig, recording: Recording) -> tuple[np.ndarra
     if not _has_same_joints(config):
         return np.zeros_like(is_named), is_named | acts_as_one
     states, idle = recording.columns[OBS_STATE], is_idle(recording, OBS_STATE)
-    # Even a gripper, or a joint that sags, is often where it was sent.
-    gaps = np.quantile(np.abs(recording.columns[ACTION] - states), 0.25, axis=0)
-    follows = gaps < _BLOCKED_SHARE * _borrowing(np.ptp(states, axis=0), idle)
+    actions, near = recording.columns[ACTION], _BLOCKED_SHARE * _borrowing(np.ptp(states, axis=0), idle)
+    gaps = np.abs(actions - states)
+    follows = np.quantile(gaps, 0.25, axis=0) < near  # even a joint that sags is often where it was sent
+    if follows.mean() > 0.5:  # their gripper may squeeze nearly all the time, and follow only when it is open
+        for from_end in (actions - actions.min(axis=0), actions.max(axis=0) - actions):
+            follows |= np.nanmedian(np.where(from_end <= near, gaps, np.nan), axis=0) < near
     is_velocity = is_named | (acts_as_one & ~(idle & follows))  # a tremor is as like one as the other
     return follows & ~is_velocity, is_velocity
 

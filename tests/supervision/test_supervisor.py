@@ -69,6 +69,14 @@ def test_what_the_demonstrations_show_is_no_failure(script):
     assert [follow(script, Arm(seed), shown=script)[0] for seed in range(50, 55)] == [None] * 5
 
 
+def test_a_gripper_that_squeezes_nearly_all_the_time_is_still_one():
+    def carrying(arm):
+        return [*toy_arm.pick(arm)[:4], (gripping(arm.grasp, SHUT), 900), *toy_arm.pick(arm)[4:]]
+
+    habits = habits_of([toy_arm.demonstrate(seed, carrying) for seed in range(10)])
+    assert habits["is_target"].all() and habits["shutting"].tolist() == [0] * 5 + [-1]
+
+
 def test_a_try_that_is_slower_than_any_demonstration_goes_on_and_a_miss_is_called_at_once():
     """No timer does both."""
 
