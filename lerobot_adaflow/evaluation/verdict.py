@@ -44,7 +44,7 @@ class Verdict:
         opening = {SEES: "the policy sees", BLIND: "the policy hardly uses it", UNSURE: "cannot tell"}
         return (
             f"{camera}: {opening[self.sight(camera)]}. It removes {own['gain']:.0%} ({own['gain_low']:.0%} "
-            f"to {own['gain_high']:.0%}) of the error of the joints alone."
+            f"to {own['gain_high']:.0%}) of the error."
         )
 
     @property
@@ -87,33 +87,45 @@ def judge(model: FlowModel, frames: Frames, is_usable: Tensor, is_unseen: Tensor
 
 
 def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> dict[str, dict[str, float]]:
-    """What happens to the plan when a camera shows other episodes of the task, with nearly the same joints.
+    """What happens to the plan when a camera shows other episodes of the task.
 
-    `mean` and `top` are how far it moves, as a share of the plans' own spread. `gain` is the share of its
-    error that the true picture removes.
+    Any episode's picture shows where the arm is, and how much time has gone by. Neither is sight. So the
+    others have nearly the same joints, and then nearly the same time, and the lesser gain counts.
+
+    `mean` and `top` are how far the plan moves, as a share of the plans' own spread. `gain` is the share of
+    its error that the true picture removes.
     """
-    encoder, (distance, others) = model.encoder, _look_alikes(model, frames)
+    encoder, cond = model.encoder, frames.cond
+    joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
+    (distance, same_joints), (_, same_time) = (
+        _look_alikes(model, frames, own) for own in (joints, frames.frame.unsqueeze(1).float())
+    )
     is_judged = is_unseen & distance.isfinite()
     columns = {key: encoder.columns(key) for key in encoder.camera_keys}
     if len(columns) > 1:  # one can stand in for another
         columns[ALL_CAMERAS] = torch.cat(list(columns.values()))
 
-    plans, dependence = _one_step(model, frames, frames.cond), {}
-    spread = plans.var(dim=0).mean().sqrt().clamp(min=1e-9)
+    plans, dependence = _one_step(model, frames, cond), {}
+    spread, seeing = plans.var(dim=0).mean().sqrt().clamp(min=1e-9), plan_errors(model, frames, plans)
     for key, own in columns.items():
-        swapped, misled = frames.cond.clone(), []
-        for other in others.T:
-            swapped[:, own] = frames.cond[other][:, own]
-            misled.append(_one_step(model, frames, swapped))
-        change = (misled[0] - plans).square().mean(dim=(1, 2)).sqrt() / spread
+        misled = [_misled(model, frames, own, others) for others in (same_joints, same_time)]
+        change = (misled[0][0] - plans).square().mean(dim=(1, 2)).sqrt() / spread
         dependence[key] = {"mean": change.mean().item(), "top": change.quantile(0.95).item()}
-        # Their mean is what the joints alone would plan.
-        seeing, blind = (
-            plan_errors(model, frames, p)[is_judged] for p in (plans, torch.stack(misled).mean(0))
-        )
-        if left := _ratio(seeing, blind, frames.episode[is_judged]):
+        # Their mean is what it would plan without this episode's pictures.
+        blind = (plan_errors(model, frames, guesses.mean(dim=0))[is_judged] for guesses in misled)
+        ratios = (_ratio(seeing[is_judged], errors, frames.episode[is_judged]) for errors in blind)
+        if left := max(filter(None, ratios), key=lambda ratio: ratio.high, default=None):
             dependence[key] |= {"gain": 1 - left.value, "gain_low": 1 - left.high, "gain_high": 1 - left.low}
     return dependence
+
+
+def _misled(model: FlowModel, frames: Frames, columns: Tensor, others: Tensor) -> Tensor:
+    """(others, B, T, A) plans, with these columns of `cond` from each of the (B, others) rows."""
+    swapped, plans = frames.cond.clone(), []
+    for other in others.T:
+        swapped[:, columns] = frames.cond[other][:, columns]
+        plans.append(_one_step(model, frames, swapped))
+    return torch.stack(plans)
 
 
 def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio | None:
@@ -132,12 +144,11 @@ def _one_step(model: FlowModel, frames: Frames, cond: Tensor) -> Tensor:
     return torch.cat([z + model.field(z, z.new_zeros(len(z)), c)[0] for z, c in blocks])
 
 
-def _look_alikes(model: FlowModel, frames: Frames) -> tuple[Tensor, Tensor]:
-    """Each frame's nearest by the joints, in other episodes of its task: their mean distance and rows."""
+def _look_alikes(model: FlowModel, frames: Frames, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame's nearest by its point, in other episodes of its task: their mean distance and rows."""
     encoder, cond = model.encoder, frames.cond
-    joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
     ties = torch.rand(len(cond), len(cond), generator=torch.Generator().manual_seed(0)).to(cond.device)
-    distance = torch.cdist(joints, joints) + 1e-6 * ties
+    distance = torch.cdist(points, points) + 1e-6 * ties
     if encoder.task_embedding is not None:
         task = cond[:, encoder.task_column]
         distance[task.unsqueeze(1) != task] = _ANOTHER_TASK

@@ -1,10 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
 from benchmarks import spoiled, toy_arm
 from lerobot_adaflow.data.recording import Recording
-from lerobot_adaflow.evaluation.verdict import Verdict, _ratio
+from lerobot_adaflow.evaluation.frames import Frames
+from lerobot_adaflow.evaluation.verdict import Verdict, _ratio, judge
 
 
 def test_the_interval_covers_the_true_ratio_though_an_episodes_frames_err_together():
@@ -25,6 +28,24 @@ def test_only_an_interval_that_is_clear_gives_a_verdict(low, high, words):
     verdict = Verdict([1, 2, 3], {"front": {"gain": (low + high) / 2, "gain_low": low, "gain_high": high}})
     assert verdict.of_camera("front").startswith(f"front: {words}")
     assert ("move it" in verdict.advice) == ("hardly" in words)
+
+
+@pytest.mark.parametrize("shown", ["object", "arm", "time"])
+def test_a_picture_that_only_shows_the_arm_or_the_time_is_not_sight(shown):
+    """The demonstrator does just what the picture shows, and so does the policy."""
+    episode, frame = torch.arange(20).repeat_interleave(40), torch.arange(40).repeat(20)
+    arm = torch.randint(5, (800,)).float()
+    picture = {"object": torch.randn(20)[episode], "arm": arm, "time": frame.float()}[shown]
+    chunk, rows = (picture + 0.1 * torch.randn(800)).view(-1, 1, 1), torch.arange(800)
+    cond, valid = torch.stack([arm, picture], dim=1), torch.ones(800, 1)
+    frames = Frames(rows, episode, frame, cond, chunk, valid, 0 * chunk, rows, rows)
+    columns = {"joints": torch.tensor([0]), "front": torch.tensor([1])}
+    encoder = SimpleNamespace(
+        vector_keys=["joints"], camera_keys=["front"], columns=columns.get, task_embedding=None
+    )
+    model = SimpleNamespace(encoder=encoder, field=lambda z, t, cond: (cond[:, 1].view(z.shape), None))
+    verdict = judge(model, frames, rows >= 0, episode < 10)
+    assert verdict.sight("front") == ("sees" if shown == "object" else "hardly uses")
 
 
 def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
