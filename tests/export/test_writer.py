@@ -65,11 +65,12 @@ def test_history_ensembling_and_adaptive_steps_are_the_policys(shipped_export):
     assert len(set(assert_same_ticks(load(SHIPPED, *ENSEMBLING), shipped_export, frames, unit=250))) > 1
 
 
-@pytest.mark.parametrize(("backbone", "encoder"), [("unet", "resnet18"), ("mlp", "compact")])
+@pytest.mark.parametrize(("backbone", "encoder"), [("unet", "resnet18"), ("mlp", "compact"), ("mlp", "slim")])
 def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
     inputs = {key: FEATURES[key] for key in (STATE, IMAGE)}
     inputs |= {DEPTH: PolicyFeature(FeatureType.VISUAL, (1, 50, 38))} if encoder == "compact" else {}
     settings = {"max_image_size": 38, "crop_ratio": 0.9, "chunk_size": 7, "eta": 1.5, "tasks": ["a", "b"]}
+    settings |= {"correction_size": 0.1} if encoder == "slim" else {}
     config = make_config(
         input_features=inputs, backbone=backbone, down_dims=(128, 128), vision_backbone=encoder, **settings
     )
