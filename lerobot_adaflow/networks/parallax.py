@@ -4,34 +4,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .edges import turned
-
 _GATE_WIDTH = 64
 # The slopes must grow to several units, sooner than the optimiser's rate would let them.
 _SLOPE_UNIT = 10
 
 
 class Parallax(nn.Module):
-    """A camera's keypoints share one affine flow and one turn, which are linear in the arm's step. Each
-    keypoint has only a say in how much of them to follow: a finger on a wrist camera follows none.
+    """A camera's keypoints share one affine flow, which is linear in the arm's step. Each keypoint has only
+    a say in how much of it to follow: a finger on a wrist camera follows none.
 
     The demonstrations move in few directions at any one moment. Sharing the flow carries it to the others.
     """
 
     def __init__(self, cameras: int, keypoints: int, seen: int, joints: int) -> None:
         super().__init__()
-        self.slopes = nn.Linear(joints, cameras * 7 * joints)
+        self.slopes = nn.Linear(joints, cameras * 3 * 2 * joints)
         for parameter in self.slopes.parameters():
             nn.init.normal_(parameter, std=0.003)
         self.gates = nn.Sequential(
-            nn.Linear(seen + joints, _GATE_WIDTH), nn.SiLU(), nn.Linear(_GATE_WIDTH, cameras * keypoints * 2)
+            nn.Linear(seen + joints, _GATE_WIDTH), nn.SiLU(), nn.Linear(_GATE_WIDTH, cameras * keypoints)
         )
 
-    def forward(self, poses: Tensor, seen: Tensor, joints: Tensor, step: Tensor) -> Tensor:
-        """The change in (B, cameras, keypoints, 6) places and edges. `seen` is all that the cameras give."""
-        slopes = _SLOPE_UNIT * self.slopes(joints).view(len(joints), poses.shape[1], 7, -1)
-        flow, turn = (slopes * step[:, None, None]).sum(dim=-1).split([6, 1], dim=2)
-        gates = 2 * self.gates(torch.cat([seen, joints], dim=1)).sigmoid().view(*poses.shape[:3], 2)
-        places, edges = poses[..., :2], poses[..., 2:]
-        moves = gates[..., :1] * (F.pad(places, (0, 1), value=1) @ flow.unflatten(2, (3, 2)))
-        return torch.cat([moves, turned(edges, gates[..., 1] * turn) - edges], dim=3)
+    def forward(self, places: Tensor, seen: Tensor, pose: Tensor, step: Tensor) -> Tensor:
+        """The change in (B, cameras, keypoints, 2) `places`. `seen` is all that the cameras give."""
+        slopes = _SLOPE_UNIT * self.slopes(pose).view(len(pose), places.shape[1], 3, 2, -1)
+        flow = F.pad(places, (0, 1), value=1) @ (slopes * step[:, None, None, None]).sum(dim=-1)
+        gates = 2 * self.gates(torch.cat([seen, pose], dim=1)).sigmoid()
+        return gates.view(*places.shape[:3], 1) * flow

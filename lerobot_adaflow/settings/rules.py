@@ -33,7 +33,7 @@ _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_obser
 _DECAY_TIMES_FRAMES, _MOST_DECAY = 5000, 0.5
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
-    "correction_size": 0.15,
+    "correction_size": 0.1,
     "state_shift": 0.0,
     "whiten_observations": False,
     "history_dropout": 0.5,

@@ -38,14 +38,11 @@ def test_a_difference_in_pace_is_no_difference_in_aim():
 
 
 @given(st.integers(0, 999), st.floats(-3, 3))
-def test_keypoints_move_in_proportion_to_the_arms_step_and_their_edges_only_turn(seed, times):
+def test_keypoints_move_in_proportion_to_the_arms_step(seed, times):
     torch.manual_seed(seed)
     parallax, step = Parallax(cameras=2, keypoints=4, seen=5, joints=3), torch.randn(6, 3)
-    view = torch.randn(6, 2, 4, 6), torch.randn(6, 5), torch.randn(6, 3)
-    further = parallax(*view, times * step)
-    torch.testing.assert_close(further[..., :2], times * parallax(*view, step)[..., :2])
-    sizes = (own[..., 2:].unflatten(3, (2, 2)).norm(dim=4) for own in (view[0], view[0] + further))
-    torch.testing.assert_close(*sizes)
+    view = torch.randn(6, 2, 4, 2), torch.randn(6, 5), torch.randn(6, 3)
+    torch.testing.assert_close(parallax(*view, times * step), times * parallax(*view, step))
 
 
 @pytest.mark.parametrize("pans", [False, True])
