@@ -20,7 +20,7 @@ from ..commands import rate, run_record, train
 from .__main__ import demonstrations
 from .episodes import first_tries
 
-GRID = ["12:1", "12:3", "25:1", "25:3", "40:1", "40:3", "50:1", "50:2", "50:5", "50:15"]
+GRID = ["12:2", "12:5", "25:2", "25:5", "40:2", "40:5", "50:2", "50:5", "50:15", "50:30"]
 
 
 def measure(count: int, minutes: float, args: argparse.Namespace) -> dict:
@@ -66,7 +66,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--grid", nargs="+", default=GRID, help="each is demonstrations:minutes")
     parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
-    parser.add_argument("--episodes", type=int, default=60)
+    parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/so101"))
     args = parser.parse_args()
     results = [

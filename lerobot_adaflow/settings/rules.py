@@ -28,9 +28,8 @@ _CAMERAS = {
 # for that adds is no fork.
 _FEW_EPISODES = 150  # of each task
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
-# Weights should fade within a set number of passes over the data (Wang and Aitchison, 2024), so fewer frames
-# get more decay.
-_DECAY_TIMES_FRAMES, _MOST_DECAY = 5000, 0.5
+# A run passes over so few frames many times, and would learn them by heart.
+_FEW_FRAMES, _STRONG_DECAY = 10_000, 0.5
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
     "correction_size": 0.1,
@@ -105,9 +104,8 @@ def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
     has_few = facts.episodes_a_task < _FEW_EPISODES
     if has_few:
         values["fork_threshold"] = 0.55
-    if has_few and kind == "frozen":
-        decay = min(round(_DECAY_TIMES_FRAMES / facts.frames, 2), _MOST_DECAY)
-        values["optimizer_weight_decay"] = max(decay, values["optimizer_weight_decay"])
+    if kind == "frozen" and facts.frames < _FEW_FRAMES:
+        values["optimizer_weight_decay"] = _STRONG_DECAY
     # With a fixed camera alone, corrections have shown no gain.
     can_correct = (
         kind == "frozen" and facts.has_targets and facts.has_wrist_camera and own.use_relative_actions

@@ -40,8 +40,8 @@ def derived(
 
 
 def test_fewer_frames_get_more_weight_decay():
-    decays = [derived(30, frames, camera=True).optimizer_weight_decay for frames in (500, 20_000, 500_000)]
-    assert decays == [0.5, 0.25, 0.1] and derived(30, 500).optimizer_weight_decay == 0
+    decays = [derived(30, frames, camera=True).optimizer_weight_decay for frames in (5000, 20_000)]
+    assert decays == [0.5, 0.1] and derived(30, 500).optimizer_weight_decay == 0
 
 
 @pytest.mark.parametrize(
