@@ -28,8 +28,6 @@ _CAMERAS = {
 # for that adds is no fork.
 _FEW_EPISODES = 150  # of each task
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
-# A run passes over so few frames many times, and would learn them by heart.
-_FEW_FRAMES, _STRONG_DECAY = 10_000, 0.5
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
     "correction_size": 0.1,
@@ -104,8 +102,6 @@ def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
     has_few = facts.episodes_a_task < _FEW_EPISODES
     if has_few:
         values["fork_threshold"] = 0.55
-    if kind == "frozen" and facts.frames < _FEW_FRAMES:
-        values["optimizer_weight_decay"] = _STRONG_DECAY
     # With a fixed camera alone, corrections have shown no gain.
     can_correct = (
         kind == "frozen" and facts.has_targets and facts.has_wrist_camera and own.use_relative_actions

@@ -39,11 +39,6 @@ def derived(
     return config
 
 
-def test_fewer_frames_get_more_weight_decay():
-    decays = [derived(30, frames, camera=True).optimizer_weight_decay for frames in (5000, 20_000)]
-    assert decays == [0.5, 0.1] and derived(30, 500).optimizer_weight_decay == 0
-
-
 @pytest.mark.parametrize(
     ("options", "lengths"),
     [
