@@ -29,6 +29,7 @@ from .processing.normalizer import READING
 from .runtime.chunking import Prefix, chunk_spec, continue_prefix, read_prefix
 from .runtime.engine import start_engine, stop_engine
 from .runtime.history import History
+from .runtime.memory import reuse_freed_memory
 from .runtime.supervision import Supervision
 from .runtime.warm_up import warm_up
 from .settings.given import adopt
@@ -79,6 +80,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
             recording = fine_tuning.as_trained(config, data)
         config.validate_features()
         limit_threads(config)
+        reuse_freed_memory()
         self.model = model_class(config)(config, download_weights=is_new and not config.diffusion_path)
         for camera in self.model.encoder.frozen().values():  # so that a checkpoint loads with no network
             adopt(config, {"vision_architecture": camera.trunk.architecture})

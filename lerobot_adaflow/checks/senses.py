@@ -219,10 +219,10 @@ class Lookout:
         if camera.is_black(frame):
             return "is black. Check its cable, its cap and the light"
         step = max(1, frame.shape[-2] // _COMPARED_ROWS)
-        pixels, latest = frame[..., ::step, ::step], self._latest.get(camera.key)
-        if latest is None or latest[0].shape != pixels.shape or not (latest[0] == pixels).all():
+        pixels, latest = _every(frame, step, step), self._latest.get(camera.key)
+        if latest is None or not np.array_equal(latest[0], pixels):
             self._live |= {camera.key} if latest else set()
-            self._latest[camera.key] = (pixels * 1, state, self._ticks)  # drivers reuse their buffers
+            self._latest[camera.key] = (pixels, state, self._ticks)
             self._repeated_at.pop(camera.key, None)
         elif self._is_stuck(camera.key, state):
             return "repeats one frame while the arm moves. Check its cable and its driver"
@@ -241,7 +241,10 @@ class Lookout:
 def _sample(frame: Any, least_side: int = 12) -> np.ndarray:
     """A few pixels settle most questions, so a camera that works costs next to nothing."""
     rows, columns = (max(1, side // least_side) for side in frame.shape[-2:])
+    return _every(frame, rows, columns)
+
+
+def _every(frame: Any, rows: int, columns: int) -> np.ndarray:
+    """A copy, since drivers reuse their buffers."""
     pixels = frame[..., ::rows, ::columns]
-    return np.array(
-        pixels if isinstance(pixels, np.ndarray) else pixels.detach().cpu().double().numpy(), float
-    )
+    return np.array(pixels if isinstance(pixels, np.ndarray) else pixels.detach().cpu().float().numpy(), "f4")

@@ -1,6 +1,7 @@
 """What the networks share: gradient checkpointing, the way into the tuned engine, and two layers."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+
+_HAS_BF16 = torch.cpu.get_capabilities().get("avx512_bf16")
 
 
 def run_block(config: Any, block: nn.Module, *inputs: Tensor) -> Tensor:
@@ -19,6 +22,15 @@ def run_block(config: Any, block: nn.Module, *inputs: Tensor) -> Tensor:
 def run_tuned(module: nn.Module, *inputs: Tensor) -> Any:
     shortcut = module.__dict__.get("shortcut")
     return shortcut(*inputs) if shortcut and shortcut.applies(module, inputs[0]) else module(*inputs)
+
+
+def quick_products(device: torch.device) -> AbstractContextManager:
+    """bf16 on a processor that has instructions for it, where it is several times as fast."""
+    return torch.autocast("cpu", torch.bfloat16) if device.type == "cpu" and _HAS_BF16 else nullcontext()
+
+
+def product_dtype(device: torch.device, usual: torch.dtype) -> torch.dtype:
+    return torch.get_autocast_dtype(device.type) if torch.is_autocast_enabled(device.type) else usual
 
 
 def convolution(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:

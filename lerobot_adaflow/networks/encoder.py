@@ -102,10 +102,10 @@ class ObservationEncoder(nn.Module):
         is_told = isinstance(camera, PretrainedEncoder)
         return camera.attention(pictures, self.task(history)) if is_told else camera.attention(pictures)
 
-    def foresee(self, history: dict[str, Tensor], cond: Tensor) -> Tensor:
+    def foresee(self, history: dict[str, Tensor], keypoints: dict[str, Tensor]) -> Tensor:
         assert self.foresight is not None
-        latest = torch.cat([self.columns(key).view(self.n_obs_steps, -1)[-1] for key in self.camera_keys])
-        return self.foresight(cond[:, latest.to(cond.device)], self.task(history))
+        latest = torch.cat([keypoints[key] for key in self.camera_keys], dim=2)[:, -1]
+        return self.foresight(latest, self.task(history))
 
     def forward(self, history: dict[str, Tensor], keypoints: dict[str, Tensor] | None = None) -> Tensor:
         """{key: (B, n_obs_steps, ...)} -> (B, output_dim). With `keypoints`, no picture is encoded again."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .blocks import run_block
+from .blocks import quick_products, run_block
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
@@ -65,8 +66,9 @@ class Backbone(nn.Module):
         phases = t * self.frequencies
         inputs = torch.cat([cond, x * (t / variance.sqrt()), phases.sin(), phases.cos() - 1], dim=1)
         hidden = self.embed(inputs.to(self.embed.weight.dtype))
-        for block in self.blocks:
-            hidden = run_block(self.config, block, hidden)
+        with quick_products(hidden.device) if self.training else nullcontext():
+            for block in self.blocks:  # their sum stays exact
+                hidden = run_block(self.config, block, hidden)
         output, features = self.read_out(hidden)
         return self.velocity(output, x, t, variance).view(x_t.shape), features
 

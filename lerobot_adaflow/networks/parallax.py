@@ -25,9 +25,11 @@ class Parallax(nn.Module):
             nn.Linear(seen + joints, _GATE_WIDTH), nn.SiLU(), nn.Linear(_GATE_WIDTH, cameras * keypoints)
         )
 
-    def forward(self, places: Tensor, seen: Tensor, pose: Tensor, step: Tensor) -> Tensor:
-        """The change in (B, cameras, keypoints, 2) `places`. `seen` is all that the cameras give."""
-        slopes = _SLOPE_UNIT * self.slopes(pose).view(len(pose), places.shape[1], 3, 2, -1)
-        flow = F.pad(places, (0, 1), value=1) @ (slopes * step[:, None, None, None]).sum(dim=-1)
-        gates = 2 * self.gates(torch.cat([seen, pose], dim=1)).sigmoid()
-        return gates.view(*places.shape[:3], 1) * flow
+    def forward(self, places: Tensor, seen: Tensor, pose: Tensor) -> Tensor:
+        """(B, joints, cameras, keypoints, 2): how (B, cameras, keypoints, 2) `places` change with each joint.
+
+        `seen` is all that the cameras give."""
+        slopes = self.slopes(pose).view(len(pose), places.shape[1], 3, -1)
+        gates = self.gates(torch.cat([seen, pose], dim=1)).sigmoid().view(*places.shape[:3], 1)
+        flow = (2 * _SLOPE_UNIT * gates * F.pad(places, (0, 1), value=1)) @ slopes
+        return flow.unflatten(3, (2, -1)).movedim(4, 1).float()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..flow.buffers import Float32Buffers
-from .blocks import Resize
+from .blocks import Resize, product_dtype, quick_products
 from .keypoints import KeypointScale
 from .statistics import RunningMoments
 from .trunk import Trunk
@@ -80,7 +80,7 @@ class PretrainedEncoder(nn.Module):
     def stored_view(self, frames: Tensor) -> Tensor:
         """The features of a random variation of each frame. Frames may be uint8."""
         pictures = vary(self._pictures(frames))
-        with _quick_products(pictures.device):  # their rounding is finer than a level
+        with quick_products(pictures.device):  # their rounding is finer than a level
             return self._levels(pictures).round().to(torch.uint8)
 
     def fingerprint(self) -> int:
@@ -124,28 +124,27 @@ class PretrainedEncoder(nn.Module):
         if self.training:
             self.whitener.fit(features)
 
-        questions = self.questions.expand(features.shape[0], -1)
+        # With one task, all pictures get the same questions, and each product is a single large one.
+        questions: Tensor = self.questions
         if task is not None:
             questions = questions + task.to(dtype) @ self.task_questions / task.shape[1] ** 0.5
-        of_hidden, of_place, shift = questions.split(self._sizes, dim=1)
+        of_hidden, of_place, shift = questions.split(self._sizes, dim=-1)
         # The whitening is folded into the layer, which is cheaper than applying it to every cell.
         weight = self.hidden.weight @ self.whitener.transform.to(dtype)
         # Levels lie far from zero, where bf16 is coarse. Less a whole number, they are small and still exact.
         centre = mean.round()
         bias = self.hidden.bias - weight @ (mean - centre).to(dtype) + shift
-        with _quick_products(features.device) if self.training else nullcontext():
-            # With the cells last, every product has a long side, and nothing needs copying.
-            centred = features.to(dtype, copy=True).sub_(centre).mT
-            hidden = torch.baddbmm(
-                bias.unsqueeze(2), weight.expand(centred.shape[0], -1, -1), centred
-            ).relu_()
-            answers = (of_hidden.unflatten(1, (-1, _HIDDEN)) @ hidden).float()
-        logits, values = answers.split([self.keypoints, _VALUES], dim=1)
+        with quick_products(features.device) if self.training else nullcontext():
+            narrow = product_dtype(features.device, dtype)
+            centred = features.to(narrow, copy=True).sub_(centre.to(narrow))
+            hidden = F.linear(centred, weight).add_(bias.to(narrow).unsqueeze(-2)).relu_()
+            answers = (hidden @ of_hidden.unflatten(-1, (-1, _HIDDEN)).mT).mT
+        logits, values = answers.float().contiguous().split([self.keypoints, _VALUES], dim=1)
 
         places = _places(grid, features.device)
         # A keypoint may prefer a part of the picture, and so ignore a look-alike elsewhere.
         with torch.autocast(features.device.type, enabled=False):
-            logits = logits + of_place.float().unflatten(1, (-1, len(places))) @ places
+            logits = logits + of_place.float().unflatten(-1, (-1, len(places))) @ places
         cells = torch.cat([places[:2].expand(values.shape[0], -1, -1), values], dim=1)
         return logits.softmax(dim=2), cells, grid
 
@@ -164,12 +163,6 @@ class FeatureWhitener(Float32Buffers):
         if not self.moments.is_frozen:
             self.moments.update_from_some(features.float())
             self.transform.copy_(self.moments.whitening(1, _MOST_GAIN))
-
-
-def _quick_products(device: torch.device) -> AbstractContextManager:
-    """bf16 on a processor that has instructions for it, where it is several times as fast."""
-    has_them = device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16")
-    return torch.autocast("cpu", torch.bfloat16) if has_them else nullcontext()
 
 
 def _with_coarse_colour(pictures: Tensor) -> Tensor:

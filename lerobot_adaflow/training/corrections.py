@@ -33,8 +33,8 @@ class Corrections:
         self._spread = torch.from_numpy(spread).float()
         self._blur = torch.from_numpy(_JOINT_BLUR * sizes / max(sizes.max(), 1e-9)).float()
         cameras, keypoints = len(model.encoder.frozen()), model.config.spatial_softmax_num_keypoints
-        self._places = torch.zeros(len(spread), cameras, keypoints, 2)
-        self._poses, self._seen_at = torch.zeros_like(self._spread), np.zeros(len(spread), int)
+        self._places = np.zeros((len(spread), cameras, keypoints, 2), np.float32)
+        self._poses, self._seen_at = np.zeros(spread.shape, np.float32), np.zeros(len(spread), int)
         self._updates = 0
 
     def make_up(
@@ -53,8 +53,9 @@ class Corrections:
         )
         latest = {key: keypoints[key][:, -1].detach() for key in cameras}
         places = torch.stack([camera.places(latest[key]) for key, camera in cameras.items()], dim=1)
-        view = (places, torch.cat(list(latest.values()), dim=1), history[OBS_STATE][:, -1])
-        loss = self._parallax_loss(model, rows, view)
+        pose = history[OBS_STATE][:, -1]
+        slopes = model.parallax(places, torch.cat(list(latest.values()), dim=1), pose)
+        loss = self._parallax_loss(rows, places, pose, slopes)
 
         def drawn(values: Tensor) -> Tensor:
             return torch.cat([values.to(actions.device)] * config.noise_draws)
@@ -69,12 +70,10 @@ class Corrections:
             * 2
             * torch.rand_like(spread[:, :1])
         )
-        with torch.no_grad():
-            moves = dict(
-                zip(cameras, model.parallax(*map(drawn, view), step).float().unbind(dim=1), strict=True)
-            )
+        moves = _moves(slopes.detach(), step.unflatten(0, (-1, len(rows))).transpose(0, 1))
+        of_camera = dict(zip(cameras, moves.transpose(0, 1).flatten(0, 1).unbind(dim=1), strict=True))
         moved = {key: drawn(values) for key, values in keypoints.items()}
-        moved |= {key: moved[key] + cameras[key].change(moves[key]).unsqueeze(1) for key in cameras}
+        moved |= {key: moved[key] + cameras[key].change(of_camera[key]).unsqueeze(1) for key in cameras}
         on_path = {key: drawn(values) for key, values in history.items() if key not in keypoints}
         aside = on_path | {OBS_STATE: on_path[OBS_STATE] + step.unsqueeze(1)}
         blur = drawn(self._blur[rows]).unsqueeze(1) * torch.randn_like(step)
@@ -85,28 +84,20 @@ class Corrections:
         beside, back = (model.action_frame.to_flow(drawn(actions), own) for own in (on_path, aside))
         return cond, beside.lerp(back, share), loss
 
-    def _parallax_loss(
-        self, model: FlowModel, rows: np.ndarray, view: tuple[Tensor, Tensor, Tensor]
-    ) -> Tensor:
-        assert model.parallax is not None
+    def _parallax_loss(self, rows: np.ndarray, places: Tensor, pose: Tensor, slopes: Tensor) -> Tensor:
         near = self._recording.windows(rows, self._near)
-        newest = np.take_along_axis(
-            near, np.argsort(self._seen_at[near])[:, -_PAIRS_A_SAMPLE:], axis=1
-        ).T.ravel()
-        places, seen, pose = (torch.cat([own] * (len(newest) // len(rows))) for own in view)
+        newest = np.take_along_axis(near, np.argsort(self._seen_at[near])[:, -_PAIRS_A_SAMPLE:], axis=1)
         then, pose_then, is_known = (
-            own.to(pose.device)
-            for own in (
-                self._places[newest],
-                self._poses[newest],
-                torch.from_numpy(self._seen_at[newest] > 0),
-            )
+            torch.from_numpy(own).to(pose.device)
+            for own in (self._places[newest], self._poses[newest], self._seen_at[newest] > 0)
         )
-        errors = model.parallax(places, seen, pose, pose_then - pose).float() - (then - places)
+        errors = _moves(slopes, pose_then - pose.unsqueeze(1)) - (then - places.unsqueeze(1))
         self._updates += 1
-        self._places[rows], self._poses[rows], self._seen_at[rows] = (
-            view[0].cpu(),
-            view[2].cpu(),
-            self._updates,
-        )
-        return ((errors / _JUMP).square().sum(dim=-1).log1p().mean(dim=(1, 2)) * is_known).mean()
+        self._places[rows], self._poses[rows] = places.cpu().numpy(), pose.cpu().numpy()
+        self._seen_at[rows] = self._updates
+        return ((errors / _JUMP).square().sum(dim=-1).log1p().mean(dim=(2, 3)) * is_known).mean()
+
+
+def _moves(slopes: Tensor, steps: Tensor) -> Tensor:
+    """(B, S, cameras, keypoints, 2), for (B, S, joints) steps of the arm."""
+    return (steps @ slopes.flatten(2)).float().unflatten(2, slopes.shape[2:])

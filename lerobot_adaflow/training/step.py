@@ -95,7 +95,7 @@ def batch_loss(
         loss = variance if stage == "variance" else velocity + _SIDE_LOSS_WEIGHT * variance
         logged |= {"variance_loss": variance, "sigma": sigma}
     if futures is not None and stage != "variance":
-        logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, seen))
+        logged["foresight_loss"] = futures.loss(batch["index"], model.encoder.foresee(history, keypoints))
         loss = loss + weight * logged["foresight_loss"]
     if progress is not None and model.progress_head is not None and augments:
         model.progress_head.has_trained.fill_(True)

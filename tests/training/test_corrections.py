@@ -2,14 +2,11 @@ import numpy as np
 import pytest
 import torch
 from builders import IMAGE, STATE, arm_episode, cached, make_batch, make_config, write_episodes
-from hypothesis import given
-from hypothesis import strategies as st
 from lerobot.datasets import LeRobotDataset
 from lerobot.policies import make_policy
 
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.recording import Recording
-from lerobot_adaflow.networks.parallax import Parallax
 from lerobot_adaflow.training.aiming import find_aiming
 from lerobot_adaflow.training.corrections import Corrections
 
@@ -37,12 +34,24 @@ def test_a_difference_in_pace_is_no_difference_in_aim():
     assert find_aiming(recording_of([fan(1, ticks) for ticks in (200, 300, 400)]), plan=4).spread.max() < 0.02
 
 
-@given(st.integers(0, 999), st.floats(-3, 3))
-def test_keypoints_move_in_proportion_to_the_arms_step(seed, times):
-    torch.manual_seed(seed)
-    parallax, step = Parallax(cameras=2, keypoints=4, seen=5, joints=3), torch.randn(6, 3)
-    view = torch.randn(6, 2, 4, 2), torch.randn(6, 5), torch.randn(6, 3)
-    torch.testing.assert_close(parallax(*view, times * step), times * parallax(*view, step))
+def test_the_parallax_learns_how_a_pan_moves_the_keypoints():
+    torch.manual_seed(0)
+    model = AdaFlowPolicy(make_config((STATE, IMAGE), correction_size=0.5)).model
+    recording = recording_of([fan(side) for side in (-1, 0, 1)])
+    corrections, optimiser = (
+        Corrections(recording, model),
+        torch.optim.Adam(model.parallax.parameters(), 2e-3),
+    )
+    pan, width = torch.tensor([[0.0, -0.8], [0.5, 0.0]]), model.encoder.camera(IMAGE).width
+    for _ in range(400):
+        rows = torch.randint(300, (32,)).numpy()
+        pose = torch.from_numpy(recording.columns[STATE][rows])
+        places = (pose @ pan)[:, None, None].expand(-1, 1, model.config.spatial_softmax_num_keypoints, -1)
+        slopes = model.parallax(places, torch.zeros(32, width), pose)
+        optimiser.zero_grad()
+        corrections._parallax_loss(rows, places, pose, slopes).backward()
+        optimiser.step()
+    torch.testing.assert_close(slopes.mean(dim=(0, 2, 3)), pan, atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize("pans", [False, True])

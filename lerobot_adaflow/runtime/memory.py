@@ -1,0 +1,12 @@
+"""Keeping the allocator from handing a batch's or a frame's memory back to the system after each use."""
+
+import numpy as np
+
+_NEARLY_GLIBCS_LIMIT = 31 << 20
+
+
+def reuse_freed_memory() -> None:
+    """Once glibc has freed a large block, it keeps up to twice as much for later: see mallopt(3).
+
+    Fresh pages would otherwise cost a quarter of an update, and more of a tick."""
+    np.empty(_NEARLY_GLIBCS_LIMIT, np.uint8)
