@@ -4,6 +4,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -142,6 +143,8 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
         self.units = Units()
+        if "lerobot.optim" in sys.modules:  # a run's config may name ours next. A robot's command needs none
+            from .networks import soap  # noqa: F401
 
     @property  # type: ignore[misc]
     def action_feature_names(self) -> list[str] | None:
@@ -218,11 +221,15 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     def get_optimizer_preset(self) -> AdamWConfig:
         from lerobot.optim import AdamWConfig
 
+        from .networks.soap import SoapConfig
+
         if (cfg := caller.training(self)) is not None:
             from .checks.files import check_training_files
 
             check_training_files(cfg.dataset)  # LeRobot makes no other call before it opens the dataset
-        return AdamWConfig(
+        # Beside a camera it gains nothing, and the U-Net has too many weights for it.
+        is_small = self.backbone == "mlp" and not self.image_features
+        return (SoapConfig if is_small else AdamWConfig)(
             lr=self.optimizer_lr,
             betas=self.optimizer_betas,
             weight_decay=self.optimizer_weight_decay,

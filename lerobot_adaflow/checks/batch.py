@@ -84,7 +84,7 @@ def action_targets(batch: dict[str, Any], shape: tuple[int, int]) -> tuple[Tenso
     valid = torch.ones_like(actions[..., 0], dtype=torch.bool) if is_pad is None else ~is_pad[:, : shape[0]]
     # The network sees the padded steps too, so they hold the last real action whatever the loader put there.
     last_real = (valid * torch.arange(shape[0], device=valid.device)).cummax(dim=1).values
-    actions = actions.take_along_dim(last_real.unsqueeze(-1), dim=1)
+    actions = actions.gather(1, last_real.unsqueeze(-1).expand_as(actions))
     return actions, valid
 
 

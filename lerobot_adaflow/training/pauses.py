@@ -78,7 +78,7 @@ class PauseTable:
         step_weights = (valid.gather(1, taken) & (steps <= last)) * torch.where(
             order < clear, 1, _INTERRUPTED_WEIGHT
         )
-        return actions.take_along_dim(taken.unsqueeze(2), dim=1), step_weights, weight.squeeze(1)
+        return actions.gather(1, taken.unsqueeze(2).expand_as(actions)), step_weights, weight.squeeze(1)
 
 
 def pauses_in(recording: Recording) -> Pauses:
