@@ -77,7 +77,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--minutes", type=float, default=3, help="of each training")
     parser.add_argument("--seed", type=int, default=100000, help="of the first episode")
-    parser.add_argument("--episodes", type=int, default=60)
+    parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/so101"))
     args = parser.parse_args()
     root, shown = args.output_dir, list(range(_DEMONSTRATIONS))
