@@ -38,9 +38,10 @@ class Soap(torch.optim.Optimizer):
             adamw(
                 moved,
                 [_along_axes(weight.grad, own, group["updates"]) for weight, own in pairs],
-                *([own[name] for own in states] for name in ("exp_avg", "exp_avg_sq")),
-                [],
-                [own["step"] for own in states],
+                exp_avgs=[own["exp_avg"] for own in states],
+                exp_avg_sqs=[own["exp_avg_sq"] for own in states],
+                max_exp_avg_sqs=[],
+                state_steps=[own["step"] for own in states],
                 **{name: group[name] for name in ("lr", "eps", "weight_decay", "fused")},
                 beta1=group["betas"][0],
                 beta2=group["betas"][1],
