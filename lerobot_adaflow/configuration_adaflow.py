@@ -227,7 +227,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
             from .checks.files import check_training_files
 
             check_training_files(cfg.dataset)  # LeRobot makes no other call before it opens the dataset
-        # Beside a camera it gains nothing, and the U-Net has too many weights for it.
+        # Beside a camera it has shown no gain, and the U-Net has too many weights for it.
         is_small = self.backbone == "mlp" and not self.image_features
         return (SoapConfig if is_small else AdamWConfig)(
             lr=self.optimizer_lr,

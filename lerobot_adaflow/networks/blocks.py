@@ -1,4 +1,4 @@
-"""What the networks share: gradient checkpointing, the way into the tuned engine, and two layers."""
+"""What the networks share: gradient checkpointing, bf16, the way into the tuned engine, and two layers."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext

@@ -8,5 +8,5 @@ _NEARLY_GLIBCS_LIMIT = 31 << 20
 def reuse_freed_memory() -> None:
     """Once glibc has freed a large block, it keeps up to twice as much for later: see mallopt(3).
 
-    Fresh pages would otherwise cost a quarter of an update, and more of a tick."""
+    Fresh pages would otherwise cost up to a quarter of an update."""
     np.empty(_NEARLY_GLIBCS_LIMIT, np.uint8)
