@@ -107,6 +107,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     observation_noise: float = open_field(0.002)
     state_shift: float = open_field(0.03)
     scene_shift: float = open_field(0.0)
+    extrapolation: float = open_field(0.0)
     correction_size: float = open_field(0.0)
 
     # The optimiser.

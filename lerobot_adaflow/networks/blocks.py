@@ -24,9 +24,10 @@ def run_tuned(module: nn.Module, *inputs: Tensor) -> Any:
     return shortcut(*inputs) if shortcut and shortcut.applies(module, inputs[0]) else module(*inputs)
 
 
-def quick_products(device: torch.device) -> AbstractContextManager:
-    """bf16 on a processor that has instructions for it, where it is several times as fast."""
-    return torch.autocast("cpu", torch.bfloat16) if device.type == "cpu" and _HAS_BF16 else nullcontext()
+def quick_products(device: torch.device, is_training: bool = True) -> AbstractContextManager:
+    """bf16 for training, on a processor that has instructions for it, where it is several times as fast."""
+    is_quick = is_training and device.type == "cpu" and _HAS_BF16
+    return torch.autocast("cpu", torch.bfloat16) if is_quick else nullcontext()
 
 
 def product_dtype(device: torch.device, usual: torch.dtype) -> torch.dtype:

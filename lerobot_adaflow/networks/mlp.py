@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import torch
@@ -66,7 +65,7 @@ class Backbone(nn.Module):
         phases = t * self.frequencies
         inputs = torch.cat([cond, x * (t / variance.sqrt()), phases.sin(), phases.cos() - 1], dim=1)
         hidden = self.embed(inputs.to(self.embed.weight.dtype))
-        with quick_products(hidden.device) if self.training else nullcontext():
+        with quick_products(hidden.device, self.training):
             for block in self.blocks:  # their sum stays exact
                 hidden = run_block(self.config, block, hidden)
         output, features = self.read_out(hidden)

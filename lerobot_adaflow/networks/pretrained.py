@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import torch
@@ -134,7 +133,7 @@ class PretrainedEncoder(nn.Module):
         # Levels lie far from zero, where bf16 is coarse. Less a whole number, they are small and still exact.
         centre = mean.round()
         bias = self.hidden.bias - weight @ (mean - centre).to(dtype) + shift
-        with quick_products(features.device) if self.training else nullcontext():
+        with quick_products(features.device, self.training):
             narrow = product_dtype(features.device, dtype)
             centred = features.to(narrow, copy=True).sub_(centre.to(narrow))
             hidden = F.linear(centred, weight).add_(bias.to(narrow).unsqueeze(-2)).relu_()

@@ -37,6 +37,7 @@ _RANGES = {
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),
     "scene_shift": (0, 10),
+    "extrapolation": (0, 10),
     "one_step_share": (0, 0.99),
     "action_margin": (0, math.inf),
     "history_dropout": (0, 0.99),

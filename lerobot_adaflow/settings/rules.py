@@ -27,6 +27,9 @@ _CAMERAS = {
 # Among few scenes, exact joints tell which one this is, and the network need not look. The spread that a cure
 # for that adds is no fork.
 _FEW_EPISODES = 150  # of each task
+_FEW_FORK_THRESHOLD = 0.55
+# Each spare keypoint is one more detail by which to tell the episode.
+_FEW_SCENES = {"extrapolation": 1.0, "spatial_softmax_num_keypoints": 8}
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
@@ -34,19 +37,16 @@ _CORRECTIONS = {
     "state_shift": 0.0,
     "whiten_observations": False,
     "history_dropout": 0.5,
-    "spatial_softmax_num_keypoints": 8,
     "huber_delta": 0.01,
 }
 
 # With under so many seconds for each pair of inputs, the network would learn its episodes by heart.
-_SCARCE_SECONDS, _AMPLE_SECONDS = 0.1, 2
-_THIN = {"observation_noise": 0.01, "scene_shift": 0.7, "dropout": 0.3}
+_AMPLE_SECONDS = 2
 _SCARCE = {
-    "observation_noise": 0.05,
-    "state_shift": 0.15,
-    "scene_shift": 1.0,
-    "whiten_observations": False,
-    "fork_threshold": 0.4,
+    "extrapolation": 1.0,
+    "observation_noise": 0.01,
+    "dropout": 0.3,
+    "fork_threshold": _FEW_FORK_THRESHOLD,
 }
 
 _TUNED_UPDATES = 6000
@@ -81,8 +81,8 @@ def derive(facts: Facts, asked: Settings) -> dict[str, Any]:
     )
     if facts.cameras:
         own = own.fill(**_for_cameras(facts, own))
-    elif (seconds := facts.frames / facts.fps) < _AMPLE_SECONDS * facts.inputs**2:
-        own = own.fill(**(_SCARCE if seconds < _SCARCE_SECONDS * facts.inputs**2 else _THIN))
+    elif facts.frames / facts.fps < _AMPLE_SECONDS * facts.inputs**2:
+        own = own.fill(**_SCARCE)
     own = own.fill(chunk_size=_plan_length(facts, own), mlp_dim=_width(facts))
     own = own.fill(n_action_steps=_part_of_plan(own, _plans_a_chunk(facts, own)))
     own = own.fill(**_for_small_batches(facts, own))
@@ -101,7 +101,7 @@ def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
     values = _CAMERAS[kind] | {"resize_shape": sizes.pop() if len(sizes) == 1 else None}
     has_few = facts.episodes_a_task < _FEW_EPISODES
     if has_few:
-        values["fork_threshold"] = 0.55
+        values |= {"fork_threshold": _FEW_FORK_THRESHOLD} | (_FEW_SCENES if kind == "frozen" else {})
     # With a fixed camera alone, corrections have shown no gain.
     can_correct = (
         kind == "frozen" and facts.has_targets and facts.has_wrist_camera and own.use_relative_actions

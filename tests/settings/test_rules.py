@@ -64,10 +64,9 @@ def test_lengths_follow_the_rate_unless_they_are_set(options, lengths):
 
 def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
     scarce, usual, plenty = derived(100, 6000, joints=40), derived(30), derived(30, 2_000_000)
-    assert scarce.observation_noise > 20 * usual.observation_noise == 20 * 0.002
-    thin, seeing = derived(20, 7500, joints=23), derived(100, 6000, 40, camera=True)
-    assert [own.scene_shift for own in (scarce, thin, usual, seeing)] == [1, 0.7, 0, 0]
-    assert usual.whiten_observations and not scarce.whiten_observations
+    assert scarce.observation_noise == 5 * usual.observation_noise == 5 * 0.002
+    few, many = derived(30, camera=True), derived(30, camera=True, episodes=200)
+    assert [own.extrapolation for own in (scarce, usual, few, many)] == [1, 0, 1, 0]
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 
 
