@@ -30,7 +30,7 @@ policy:
   one_step_share: 0.0
   observation_noise: 0.0
   state_shift: 0.0
-  scene_shift: 0.0
+  extrapolation: 0.0
   skip_pauses: false
 ema:
   type: warmup
