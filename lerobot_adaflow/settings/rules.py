@@ -101,7 +101,8 @@ def _for_cameras(facts: Facts, own: Settings) -> dict[str, Any]:
     values = _CAMERAS[kind] | {"resize_shape": sizes.pop() if len(sizes) == 1 else None}
     has_few = facts.episodes_a_task < _FEW_EPISODES
     if has_few:
-        values |= {"fork_threshold": _FEW_FORK_THRESHOLD} | (_FEW_SCENES if kind == "frozen" else {})
+        values["fork_threshold"] = _FEW_FORK_THRESHOLD
+        values.update(_FEW_SCENES if kind == "frozen" else {})
     # With a fixed camera alone, corrections have shown no gain.
     can_correct = (
         kind == "frozen" and facts.has_targets and facts.has_wrist_camera and own.use_relative_actions
