@@ -30,25 +30,24 @@ class Soap(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            weights = [weight for weight in group["params"] if weight.grad is not None]
-            states = [self._state_of(weight) for weight in weights]
-            pairs, group["updates"] = list(zip(weights, states, strict=True)), group["updates"] + 1
+            group["updates"] += 1
+            states = {weight: self._state_of(weight) for weight in group["params"] if weight.grad is not None}
             # AdamW moves a matrix's stand-in away from zero, and the matrix then follows.
-            moved = [torch.zeros_like(w) if "axes" in own else w for w, own in pairs]
+            moved = [torch.zeros_like(w) if "axes" in own else w for w, own in states.items()]
             adamw(
                 moved,
-                [_along_axes(weight.grad, own, group["updates"]) for weight, own in pairs],
-                exp_avgs=[own["exp_avg"] for own in states],
-                exp_avg_sqs=[own["exp_avg_sq"] for own in states],
+                [_along_axes(weight.grad, own, group["updates"]) for weight, own in states.items()],
+                exp_avgs=[own["exp_avg"] for own in states.values()],
+                exp_avg_sqs=[own["exp_avg_sq"] for own in states.values()],
                 max_exp_avg_sqs=[],
-                state_steps=[own["step"] for own in states],
+                state_steps=[own["step"] for own in states.values()],
                 **{name: group[name] for name in ("lr", "eps", "weight_decay", "fused")},
                 beta1=group["betas"][0],
                 beta2=group["betas"][1],
                 amsgrad=False,
                 maximize=False,
             )
-            for (weight, own), change in zip(pairs, moved, strict=True):
+            for (weight, own), change in zip(states.items(), moved, strict=True):
                 if "axes" in own:
                     weight.addmm_(change, own["axes"].T, beta=1 - group["lr"] * group["weight_decay"])
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..networks.encoder import TASK
+
 _INWARD = 0.3  # of the longest move outward
 # A mean square, where two random samples have 4. A line errs by the square of its length, so beyond this the
 # move shrinks: a small batch, or one of many tasks, may hold no near neighbour.
@@ -24,6 +26,18 @@ class Draws(NamedTuple):
     cond: Tensor
     chunk: Tensor
     valid: Tensor
+
+
+def pairing(
+    history: dict[str, Tensor], vector_keys: list[str], episode: Tensor | None, is_sound: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """Each sample's state, and its possible neighbours: sound samples from other episodes of its task."""
+    first = next(iter(history.values()))
+    places = torch.arange(len(first), device=first.device).unsqueeze(1)
+    ones, episode = torch.ones_like(places).float(), places if episode is None else episode.view(-1, 1)
+    task = history[TASK][:, -1:] if TASK in history else ones
+    state = torch.cat([history[key][:, -1].flatten(1) for key in vector_keys] or [ones], dim=1)
+    return state, (episode != episode.T) & (task == task.T) & (is_sound * ones.T > 0)
 
 
 def extrapolate(draws: Draws, state: Tensor, may_pair: Tensor, most: float) -> Draws:

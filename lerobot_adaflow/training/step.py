@@ -9,12 +9,11 @@ from torch import Tensor
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..data.recording import Recording
 from ..networks import FlowModel
-from ..networks.encoder import TASK
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
 from .corrections import Corrections
-from .extrapolation import Draws, extrapolate
+from .extrapolation import Draws, extrapolate, pairing
 from .foresight import FutureTable
 from .losses import flow_losses
 from .pauses import PauseTable
@@ -83,9 +82,9 @@ def batch_loss(
     else:
         plans = model.action_frame.to_flow(actions, history)
         cond, chunk = (torch.cat([rows] * config.noise_draws) for rows in (seen, plans))
-    if augments and config.extrapolation and "episode_index" in batch:
-        drawn = Draws(cond, chunk, valid)
-        cond, chunk, valid = _extrapolated(model, drawn, history, batch["episode_index"], is_sound)
+    if augments and config.extrapolation:
+        state, may_pair = pairing(history, model.encoder.vector_keys, batch.get("episode_index"), is_sound)
+        cond, chunk, valid = extrapolate(Draws(cond, chunk, valid), state, may_pair, config.extrapolation)
     if config.rtc_training_max_delay:
         delay = torch.randint(config.rtc_training_max_delay + 1, (len(seen),), device=cond.device)
         cond = model.encoder.with_prefix(cond, chunk, delay.repeat(config.noise_draws))
@@ -109,17 +108,6 @@ def batch_loss(
     loss = loss + _SIDE_LOSS_WEIGHT * logged.get("parallax_loss", 0)
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
-
-
-def _extrapolated(
-    model: FlowModel, draws: Draws, history: dict[str, Tensor], episode: Tensor, is_sound: Tensor | float
-) -> Draws:
-    """A neighbour is a sound sample from another episode of the same task."""
-    episode, ones = episode.view(-1, 1), draws.chunk.new_ones(episode.numel(), 1)
-    task = history[TASK][:, -1:] if TASK in history else ones
-    state = torch.cat([history[key][:, -1].flatten(1) for key in model.encoder.vector_keys] or [ones], dim=1)
-    may_pair = (episode != episode.T) & (task == task.T) & (is_sound * ones.T > 0)
-    return extrapolate(draws, state, may_pair, model.config.extrapolation)
 
 
 def _require_own_features(model: FlowModel, batch: dict[str, Any]) -> None:

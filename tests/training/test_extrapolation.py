@@ -3,7 +3,7 @@ import torch
 from builders import make_batch, trained_policy
 
 from lerobot_adaflow.training import step
-from lerobot_adaflow.training.extrapolation import Draws, extrapolate
+from lerobot_adaflow.training.extrapolation import Draws, extrapolate, pairing
 
 
 def moved(state, chunk, may_pair=None, valid=None, draws=500):
@@ -57,3 +57,9 @@ def test_training_pairs_only_other_episodes_and_evaluation_pairs_none(monkeypatc
     policy(batch)
     policy.train()(batch)
     assert [pairs.int().tolist() for pairs in asked] == [[[0, 0, 1], [0, 0, 1], [1, 1, 0]]]
+
+
+def test_a_batch_that_names_no_episodes_pairs_sound_samples_of_one_task():
+    history = {"task": torch.tensor([[0], [0], [0], [1]])}
+    _, pairs = pairing(history, [], None, torch.tensor([1.0, 1, 0, 1]))
+    assert pairs.int().tolist() == [[0, 1, 0, 0], [1, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]]
