@@ -45,7 +45,7 @@ def play_all(loaded: LoadedPolicy, env: SO101Env, seeds: list[int], file: Path) 
     return {seed: Episode(*played[str(seed)]) for seed in seeds}
 
 
-def summary(episodes: dict[int, Episode], one_try: dict[int, Episode]) -> dict[str, str]:
+def summary[Key](episodes: dict[Key, Episode], one_try: dict[Key, Episode]) -> dict[str, str]:
     """`one_try` has the episodes that tried again, replayed with `max_retries=0`. No other would differ."""
     own, every = list(episodes.values()), [*episodes.values(), *one_try.values()]
     unaided = [seed for seed, episode in (episodes | one_try).items() if episode.seconds <= LIMIT_SECONDS]
@@ -74,6 +74,7 @@ def main() -> None:
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/so101"))
     args = parser.parse_args()
     for name in args.runs:
+        pooled: tuple[dict, dict] = ({}, {})
         (task, training_seed, rooms), folder = RUNS[name], args.output_dir / name
         policy = args.policy or train(
             "local/so101",
@@ -90,6 +91,10 @@ def main() -> None:
                 retried = [seed for seed, episode in episodes.items() if episode.tries > 1]
                 one_try = play_all(once, env, retried, folder / f"{room}_one_try.json")
             print(format_table([{"run": name, "room": room} | summary(episodes, one_try)]), flush=True)
+            for every, own in zip(pooled, (episodes, one_try), strict=True):
+                every |= {(room, seed): episode for seed, episode in own.items()}
+        if pooled[0]:
+            print(format_table([{"run": name, "room": "all of these"} | summary(*pooled)]))
 
 
 if __name__ == "__main__":

@@ -65,16 +65,6 @@ class PretrainedEncoder(nn.Module):
         maps, _, grid = self._attend(self._as_levels(frames), task)
         return maps.unflatten(2, grid)
 
-    def places(self, outputs: Tensor) -> Tensor:
-        """The (N, keypoints, 2) rows and columns behind (N, width) outputs."""
-        return (outputs * self.scale.unit + self.scale.running_mean).unflatten(1, (self.keypoints, -1))[
-            ..., :2
-        ]
-
-    def change(self, moves: Tensor) -> Tensor:
-        """What (N, keypoints, 2) moves of the keypoints would add to the outputs."""
-        return F.pad(moves, (0, _VALUES)).flatten(1) / self.scale.unit
-
     @torch.no_grad()
     def stored_view(self, frames: Tensor) -> Tensor:
         """The features of a random variation of each frame. Frames may be uint8."""

@@ -1,7 +1,7 @@
 """Corrections that nobody demonstrated.
 
 People aim early and then come straight down, so no frame shows an arm that is low and off its mark. A policy
-that gets there goes on as if it were on it. Here the arm is moved aside, its keypoints move as they then
+that gets there goes on as if it were on it. Here the arm is moved aside, its keypoints change as they then
 would, and the plan returns to the demonstrated path. After Zhang et al., Diffusion Meets DAgger (2024), with
 keypoints in place of generated pictures.
 """
@@ -18,6 +18,7 @@ from .aiming import find_aiming
 # Keypoints of frames this near in time differ by the arm's motion, and by little else.
 _PAIR_SECONDS, _PAIRS_A_SAMPLE = 0.25, 4
 _JUMP = 0.05  # of half the picture's width; a keypoint that errs by more has gone to another object
+_SURPRISE = 0.5  # the same for all that a keypoint gives, in its deviations
 _WARM_UP_UPDATES = 500  # until the parallax is worth believing
 # Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
 _JOINT_BLUR = 0.05
@@ -32,8 +33,9 @@ class Corrections:
         self._recording, self._near = recording, [tick for tick in range(-reach, reach + 1) if tick]
         self._spread = torch.from_numpy(spread).float()
         self._blur = torch.from_numpy(_JOINT_BLUR * sizes / max(sizes.max(), 1e-9)).float()
-        cameras, keypoints = len(model.encoder.frozen()), model.config.spatial_softmax_num_keypoints
-        self._places = np.zeros((len(spread), cameras, keypoints, 2), np.float32)
+        cameras, keypoints = model.encoder.frozen().values(), model.config.spatial_softmax_num_keypoints
+        self._shape = (len(cameras), keypoints, next(iter(cameras)).width // keypoints)
+        self._found = np.zeros((len(spread), *self._shape), np.float32)
         self._poses, self._seen_at = np.zeros(spread.shape, np.float32), np.zeros(len(spread), int)
         self._updates = 0
 
@@ -46,16 +48,12 @@ class Corrections:
         actions: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`cond` and the chunk for each noise draw of each sample, and the parallax's own loss."""
-        assert model.parallax is not None
         config, encoder, cameras = model.config, model.encoder, model.encoder.frozen()
         rows = np.searchsorted(self._recording.index, index.flatten().cpu().numpy()).clip(
             max=len(self._poses) - 1
         )
-        latest = {key: keypoints[key][:, -1].detach() for key in cameras}
-        places = torch.stack([camera.places(latest[key]) for key, camera in cameras.items()], dim=1)
-        pose = history[OBS_STATE][:, -1]
-        slopes = model.parallax(places, torch.cat(list(latest.values()), dim=1), pose)
-        loss = self._parallax_loss(rows, places, pose, slopes)
+        seen = torch.cat([keypoints[key][:, -1].detach() for key in cameras], dim=1)
+        slopes, loss = self.learn_slopes(model, rows, seen, history[OBS_STATE][:, -1])
 
         def drawn(values: Tensor) -> Tensor:
             return torch.cat([values.to(actions.device)] * config.noise_draws)
@@ -70,10 +68,10 @@ class Corrections:
             * 2
             * torch.rand_like(spread[:, :1])
         )
-        moves = _moves(slopes.detach(), step.unflatten(0, (-1, len(rows))).transpose(0, 1))
-        of_camera = dict(zip(cameras, moves.transpose(0, 1).flatten(0, 1).unbind(dim=1), strict=True))
+        changes = _changes(slopes, step.unflatten(0, (-1, len(rows))).transpose(0, 1))
         moved = {key: drawn(values) for key, values in keypoints.items()}
-        moved |= {key: moved[key] + cameras[key].change(of_camera[key]).unsqueeze(1) for key in cameras}
+        for key, change in zip(cameras, changes.transpose(0, 1).flatten(0, 1).unbind(dim=1), strict=True):
+            moved[key] = moved[key] + change.flatten(1).unsqueeze(1)
         on_path = {key: drawn(values) for key, values in history.items() if key not in keypoints}
         aside = on_path | {OBS_STATE: on_path[OBS_STATE] + step.unsqueeze(1)}
         blur = drawn(self._blur[rows]).unsqueeze(1) * torch.randn_like(step)
@@ -84,20 +82,39 @@ class Corrections:
         beside, back = (model.action_frame.to_flow(drawn(actions), own) for own in (on_path, aside))
         return cond, beside.lerp(back, share), loss
 
-    def _parallax_loss(self, rows: np.ndarray, places: Tensor, pose: Tensor, slopes: Tensor) -> Tensor:
+    def learn_slopes(
+        self, model: FlowModel, rows: np.ndarray, seen: Tensor, pose: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """How the cameras' outputs, `seen`, change with each joint, and the loss that teaches that."""
+        assert model.parallax is not None
+        scales = [camera.scale for camera in model.encoder.frozen().values()]
+        unit = torch.stack([scale.unit for scale in scales]).view(self._shape)
+        seen = seen.unflatten(1, self._shape)
+        found = seen * unit + torch.stack([scale.running_mean for scale in scales]).view(self._shape)
+        flow, rest = model.parallax(seen, found[..., :2], pose)
+        slopes = flow.detach() / unit + rest  # so the rest takes nothing away from the flow
+
+        steps, changes, is_known = self._pairs(rows, found, pose)
+        jumps = (_changes(flow, steps) - changes)[..., :2] / _JUMP
+        surprises = (_changes(slopes, steps) - changes / unit) / _SURPRISE
+        losses = jumps.square().sum(dim=-1).log1p() + surprises.square().log1p().mean(dim=-1)
+        return slopes.detach(), (losses.mean(dim=(2, 3)) * is_known).mean()
+
+    def _pairs(self, rows: np.ndarray, found: Tensor, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The arm's steps to the nearby frames that were seen last, their keypoints' changes, and whether
+        they were seen at all."""
         near = self._recording.windows(rows, self._near)
         newest = np.take_along_axis(near, np.argsort(self._seen_at[near])[:, -_PAIRS_A_SAMPLE:], axis=1)
         then, pose_then, is_known = (
             torch.from_numpy(own).to(pose.device)
-            for own in (self._places[newest], self._poses[newest], self._seen_at[newest] > 0)
+            for own in (self._found[newest], self._poses[newest], self._seen_at[newest] > 0)
         )
-        errors = _moves(slopes, pose_then - pose.unsqueeze(1)) - (then - places.unsqueeze(1))
         self._updates += 1
-        self._places[rows], self._poses[rows] = places.cpu().numpy(), pose.cpu().numpy()
+        self._found[rows], self._poses[rows] = found.cpu().numpy(), pose.cpu().numpy()
         self._seen_at[rows] = self._updates
-        return ((errors / _JUMP).square().sum(dim=-1).log1p().mean(dim=(2, 3)) * is_known).mean()
+        return pose_then - pose.unsqueeze(1), then - found.unsqueeze(1), is_known
 
 
-def _moves(slopes: Tensor, steps: Tensor) -> Tensor:
-    """(B, S, cameras, keypoints, 2), for (B, S, joints) steps of the arm."""
+def _changes(slopes: Tensor, steps: Tensor) -> Tensor:
+    """(B, S, cameras, keypoints, 2 + values), for (B, S, joints) steps of the arm."""
     return (steps @ slopes.flatten(2)).float().unflatten(2, slopes.shape[2:])

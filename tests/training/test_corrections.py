@@ -34,7 +34,7 @@ def test_a_difference_in_pace_is_no_difference_in_aim():
     assert find_aiming(recording_of([fan(1, ticks) for ticks in (200, 300, 400)]), plan=4).spread.max() < 0.02
 
 
-def test_the_parallax_learns_how_a_pan_moves_the_keypoints():
+def test_the_parallax_learns_how_a_pan_moves_the_keypoints_and_a_turn_changes_their_values():
     torch.manual_seed(0)
     model = AdaFlowPolicy(make_config((STATE, IMAGE), correction_size=0.5)).model
     recording = recording_of([fan(side) for side in (-1, 0, 1)])
@@ -42,16 +42,16 @@ def test_the_parallax_learns_how_a_pan_moves_the_keypoints():
         Corrections(recording, model),
         torch.optim.Adam(model.parallax.parameters(), 2e-3),
     )
-    pan, width = torch.tensor([[0.0, -0.8], [0.5, 0.0]]), model.encoder.camera(IMAGE).width
+    law = torch.tensor([[0.0, -0.8, 0, 0, 0, 0], [0.5, 0, 1.5, 0, -1, 0]])
     for _ in range(400):
         rows = torch.randint(300, (32,)).numpy()
         pose = torch.from_numpy(recording.columns[STATE][rows])
-        places = (pose @ pan)[:, None, None].expand(-1, 1, model.config.spatial_softmax_num_keypoints, -1)
-        slopes = model.parallax(places, torch.zeros(32, width), pose)
+        seen = (pose @ law).repeat(1, model.config.spatial_softmax_num_keypoints)
+        slopes, loss = corrections.learn_slopes(model, rows, seen, pose)
         optimiser.zero_grad()
-        corrections._parallax_loss(rows, places, pose, slopes).backward()
+        loss.backward()
         optimiser.step()
-    torch.testing.assert_close(slopes.mean(dim=(0, 2, 3)), pan, atol=0.1, rtol=0)
+    torch.testing.assert_close(slopes.mean(dim=(0, 2, 3)), law, atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize("pans", [False, True])
