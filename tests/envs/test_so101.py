@@ -30,6 +30,12 @@ from benchmarks.so101 import __main__ as benchmark, episodes
 episodes.LIMIT_SECONDS = 1
 benchmark.main()
 """
+ROLLOUTS = f"""
+import sys
+sys.path.insert(0, {str(REPO)!r})
+from benchmarks.so101 import rollout
+rollout.main()
+"""
 
 
 def demonstrated(task, change=None, seed=1):
@@ -70,6 +76,8 @@ def test_from_collect_to_the_printed_rollout_and_the_benchmark(tmp_path):
     brief = ["--robot.env.episode_length=5", "--duration=3", "--play_sounds=false"]
     printed = run_forked(*rollout, *brief, *patient * ("--inference.type=rtc" in rollout), env=DRAWING)
     assert "The simulator counts this episode as a failure." in printed
+    flags = [str(output / POLICY), "--attempts=2", "--robot.env.episode_length=5"]
+    assert "RESULT 0 of 2" in run_forked(ROLLOUTS, *flags, env=DRAWING)
 
     flags = ["--runs=cube", "--rooms=nudged", "--episodes=2", f"--policy={output / POLICY}"]
     assert "0.0% (0% to 66%)" in run_forked(BENCHMARK, *flags, f"--output_dir={tmp_path}", env=DRAWING)
