@@ -18,15 +18,18 @@ if TYPE_CHECKING:
 
 
 def augment(
-    model: FlowModel, history: dict[str, Tensor], actions: Tensor
+    model: FlowModel, history: dict[str, Tensor], actions: Tensor, is_paused: Tensor | None = None
 ) -> tuple[dict[str, Tensor], Tensor]:
     config, frame = model.config, model.action_frame
     history = drop_history(history, config.history_dropout)
     vectors = {key: history[key] for key in model.encoder.vector_keys}
     shifted = shift_scene(vectors, config.scene_shift)
     actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
-    noisy = add_noise(shift_state(shifted, config.state_shift), config.observation_noise)
-    return history | noisy, actions
+    aside = shift_state(shifted, config.state_shift)
+    if config.state_shift and is_paused is not None:  # or a waiting robot would creep to the usual place
+        stays_aside = frame.to_actions(frame.to_flow(actions, shifted), aside)
+        actions = stays_aside.where(per_row(is_paused, actions), actions)
+    return history | add_noise(aside, config.observation_noise), actions
 
 
 def drop_history(history: dict[str, Tensor], share: float) -> dict[str, Tensor]:

@@ -68,9 +68,7 @@ class PauseTable:
         A pause teaches only to stay, since nothing in it tells when it will end. A departure teaches to set
         off at once. Motion teaches to stop only where the other demonstrations stop too.
         """
-        self._table = self._table.to(actions.device)
-        rows = self._table[index.flatten().clamp(max=len(self._table) - 1)]
-        left, skip, weight, clear = rows.split(1, dim=1)
+        left, skip, weight, clear = self._rows(index, actions.device).split(1, dim=1)
         last = actions.shape[1] - 1
         order = torch.arange(last + 1, device=actions.device)
         steps = torch.where(left > 0, order.minimum(left - 1), order + skip.clamp(max=last)).long()
@@ -79,6 +77,13 @@ class PauseTable:
             order < clear, 1, _INTERRUPTED_WEIGHT
         )
         return actions.gather(1, taken.unsqueeze(2).expand_as(actions)), step_weights, weight.squeeze(1)
+
+    def is_paused(self, index: Tensor, device: torch.device) -> Tensor:
+        return self._rows(index, device)[:, 0] > 0
+
+    def _rows(self, index: Tensor, device: torch.device) -> Tensor:
+        self._table = self._table.to(device)
+        return self._table[index.flatten().clamp(max=len(self._table) - 1)]
 
 
 def pauses_in(recording: Recording) -> Pauses:

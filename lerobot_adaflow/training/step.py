@@ -61,15 +61,15 @@ def batch_loss(
     history = observation_history(batch, config, config.n_obs_steps)
     actions, valid = action_targets(batch, model.chunk_shape)
     inputs = history | {ACTION: actions}
-    weight = is_sound
+    weight, is_paused = is_sound, None
     if pauses is not None:
         actions, valid, weight = pauses.apply(batch["index"], actions, valid)
-        weight = weight * is_sound
+        weight, is_paused = weight * is_sound, pauses.is_paused(batch["index"], actions.device)
     augments = model.training and stage != "variance"
     if augments:
         _fit_statistics(model, inputs, actions, valid > 0)
         averaged.keep_frames(history)
-        history, actions = augment(model, history, actions)
+        history, actions = augment(model, history, actions, is_paused)
 
     keypoints, logged = model.encoder.all_keypoints(history), {}
     seen = model.encoder(history, keypoints)
