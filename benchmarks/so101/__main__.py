@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/so101"))
     args = parser.parse_args()
     for name in args.runs:
-        pooled: tuple[dict, dict] = ({}, {})
+        all_episodes, all_one_try = {}, {}
         (task, training_seed, rooms), folder = RUNS[name], args.output_dir / name
         policy = args.policy or train(
             "local/so101",
@@ -91,10 +91,10 @@ def main() -> None:
                 retried = [seed for seed, episode in episodes.items() if episode.tries > 1]
                 one_try = play_all(once, env, retried, folder / f"{room}_one_try.json")
             print(format_table([{"run": name, "room": room} | summary(episodes, one_try)]), flush=True)
-            for every, own in zip(pooled, (episodes, one_try), strict=True):
-                every |= {(room, seed): episode for seed, episode in own.items()}
-        if pooled[0]:
-            print(format_table([{"run": name, "room": "all of these"} | summary(*pooled)]))
+            all_episodes |= {(room, seed): episode for seed, episode in episodes.items()}
+            all_one_try |= {(room, seed): episode for seed, episode in one_try.items()}
+        if all_episodes:
+            print(format_table([{"run": name, "room": "all of these"} | summary(all_episodes, all_one_try)]))
 
 
 if __name__ == "__main__":
