@@ -25,6 +25,7 @@ from .flow.steps import ForkRule, noise_memory
 from .host import caller
 from .legacy.formats import require_no_retired
 from .legacy.networks import model_class
+from .networks.encoder import Sight
 from .processing.normalizer import READING
 from .runtime.chunking import Prefix, chunk_spec, continue_prefix, read_prefix
 from .runtime.engine import start_engine, stop_engine
@@ -265,16 +266,18 @@ class AdaFlowPolicy(PreTrainedPolicy):
             read_if_finite(history.in_use(frame, ticks_to_plan))
             self._history = history
         else:
-            inputs, keypoints = history.gather()
+            inputs, sight = history.gather()
             if reading := batch.get(READING):
                 ran, self._ticks_run = self._ticks_run, 0
                 inputs = self._supervision.prepare(reading, inputs, ran, self.config.max_retries, False)
-            chunk = self._next_plan(inputs, keypoints, noise)[:, self.config.action_lookahead :]
+            chunk = self._next_plan(inputs, sight, noise)[:, self.config.action_lookahead :]
             self._history = history  # only now, so that a refused frame is forgotten
             if self._ensembler is not None:
                 chunk = self._ensembler.update(chunk).unsqueeze(1)
             if reading:
-                chunk = self._supervision.review(reading, self.progress, chunk, 0, self.config.n_action_steps)
+                chunk = self._supervision.review(
+                    reading, self.progress, self._looks_done, chunk, 0, self.config.n_action_steps
+                )
             self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
         self._ticks_run += 1
         return self._action_queue.popleft()
@@ -305,7 +308,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         is_one_frame = OBS_STATE in history and history[OBS_STATE].stride(1) == 0
         history = self._supervision.prepare(reading, history, ran, self.config.max_retries, is_one_frame)
         chunk = self._next_plan(history, None, noise, prefix)
-        return self._supervision.review(reading, self.progress, chunk, inference_delay or 0)
+        return self._supervision.review(reading, self.progress, self._looks_done, chunk, inference_delay or 0)
 
     def supports_rtc(self) -> bool:
         return True
@@ -337,13 +340,15 @@ class AdaFlowPolicy(PreTrainedPolicy):
     def _next_plan(
         self,
         history: dict[str, Tensor],
-        keypoints: dict[str, Tensor] | None,
+        sight: Sight | None,
         noise: Tensor | None,
         prefix: Prefix | None = None,
     ) -> Tensor:
-        cond = self.model.encoder(history, keypoints)
+        sight = sight or self.model.encoder.look(history)
+        cond = self.model.encoder(history, sight.keypoints)
         actions = self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
         self.progress = self.model.progress(history, cond).clamp(0, 1)
+        self._looks_done = self.model.looks_done(sight, cond)
         return actions
 
     @torch.compiler.disable

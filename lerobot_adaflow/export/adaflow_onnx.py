@@ -151,7 +151,9 @@ class OnnxPolicy:
         length = self.settings["n_action_steps"]
         if chunk.shape[1] != self._noise_shape[1]:  # an older graph has put its rotations together again
             return chunk[:length]
-        return self._supervisor.review(state, pictures, self.progress, chunk.astype(float), 0, length)
+        return self._supervisor.review(
+            state, pictures, self.progress, chunk.astype(float), 0, length, self._looks_done
+        )
 
     def _ensembled(self, chunk: np.ndarray) -> np.ndarray:
         self._chunks.append(chunk)
@@ -171,7 +173,7 @@ class OnnxPolicy:
         if not (np.isfinite(unbounded).all() and np.isfinite(actions).all()):
             raise FloatingPointError("The policy computed a NaN or infinite action and withheld it.")
         self.last_plan = Plan(actions, int(nfe), float(sigma))
-        self.progress = float(more[1]) if len(more) > 1 else np.nan
+        self.progress, self._looks_done = (float(more[1]), bool(more[2])) if more[1:] else (np.nan, True)
         return actions, unbounded
 
     def _next_noise(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..processing.pipelines import find_step
 
 NOISE = "noise"
 # `unbounded` is the plan before its limit, in the network's columns. The runner goes on from that.
-OUTPUTS = ("actions", "nfe", "sigma", "unbounded", "progress")
+OUTPUTS = ("actions", "nfe", "sigma", "unbounded", "progress", "looks_done")
 
 
 class ForRobot(nn.Module):
@@ -86,7 +86,8 @@ class WholePolicy(nn.Module):
         history = normalised_observation(self.normalizer, batch)
         if TASK in inputs:
             history[TASK] = inputs[TASK].view(1, 1)
-        cond = model.encoder(history)
+        sight = model.encoder.look(history)
+        cond = model.encoder(history, sight.keypoints)
 
         def step(z: Tensor, t: Tensor, nfe: Tensor, first_sigma: Tensor, done: Tensor) -> tuple[Tensor, ...]:
             velocity, spreads = model.field_with_forks(z, t, cond)
@@ -104,7 +105,8 @@ class WholePolicy(nn.Module):
             lambda z, t, nfe, first_sigma, done: ~done[0], step, (inputs[NOISE].unsqueeze(0), *start)
         )
         plan = unnormalised(self.unnormalizer, ACTION, model.action_frame.to_actions(z, history))[0]
-        return self.commands(plan), nfe[0], sigma[0], plan, model.progress(history, cond)[0].clamp(0, 1)
+        progress = model.progress(history, cond)[0].clamp(0, 1)
+        return self.commands(plan), nfe[0], sigma[0], plan, progress, model.looks_done(sight, cond)[0]
 
 
 def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +12,7 @@ from lerobot.configs import FeatureType
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor, nn
 
+from .ending import Ending
 from .foresight import Foresight
 from .pretrained import TASK_DIM, PretrainedEncoder
 from .statistics import Whitener
@@ -22,13 +23,22 @@ if TYPE_CHECKING:
 TASK = "task"
 
 
+class Sight(NamedTuple):
+    keypoints: dict[str, Tensor]  # (B, steps, D) for each camera
+    endings: Tensor | None  # the latest (B, cameras, 2) readings of `Ending`
+
+
 class ObservationEncoder(nn.Module):
     """Each frame as LeRobot's diffusion policy lays it out, then the whitened history and the task."""
 
     is_rotation: Tensor
 
     def __init__(
-        self, config: AdaFlowConfig, make_camera: Callable[[str], nn.Module], has_foresight: bool
+        self,
+        config: AdaFlowConfig,
+        make_camera: Callable[[str], nn.Module],
+        has_foresight: bool,
+        has_endings: bool,
     ) -> None:
         super().__init__()
         vectors = config.vector_features
@@ -64,6 +74,8 @@ class ObservationEncoder(nn.Module):
         self.output_dim += self.prefix_dim
         joints = sizes.get(OBS_STATE, config.network_action.shape[0])
         self.foresight = Foresight(sum(seen.values()), TASK_DIM, joints) if has_foresight and seen else None
+        self._seen_widths, self._judges = seen, list(self.frozen()) if has_endings else []
+        self.endings = nn.ModuleList(Ending(self.camera(key).trunk.channels) for key in self._judges)
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
@@ -81,20 +93,30 @@ class ObservationEncoder(nn.Module):
         return self.task_embedding(history[TASK][:, -1]).float() if self.task_embedding else None
 
     def keypoints(self, key: str, frames: Tensor, task: Tensor | None = None) -> Tensor:
-        """(B, steps, C, H, W) -> (B, steps, D), or one step where the others are unused or the same."""
+        """(B, steps, C, H, W) -> (B, steps, D), or one step where the others are unused or the same.
+
+        A camera that judges the ending adds its reading, which `split` takes off again."""
         if not self.use_image_history or (frames.stride(1) == 0 and not self.training):
             frames = frames[:, -1:]
         camera = self.camera(key)
         if isinstance(camera, PretrainedEncoder):
             tasks = None if task is None else task.unsqueeze(1).expand(-1, frames.shape[1], -1).flatten(0, 1)
-            features = camera(frames.flatten(0, 1), tasks)
+            features = camera.keypoints_in(levels := camera.as_levels(frames.flatten(0, 1)), tasks)
+            if key in self._judges:
+                reading = self.endings[self._judges.index(key)](levels, camera.whitener, tasks)
+                features = torch.cat([features, reading], dim=1)
         else:
             features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
         return features.float().unflatten(0, frames.shape[:2])
 
-    def all_keypoints(self, history: dict[str, Tensor]) -> dict[str, Tensor]:
+    def split(self, found: dict[str, Tensor]) -> Sight:
+        keypoints = {key: own[..., : self._seen_widths[key]] for key, own in found.items()}
+        readings = [found[key][:, -1, self._seen_widths[key] :] for key in self._judges]
+        return Sight(keypoints, torch.stack(readings, dim=1) if readings else None)
+
+    def look(self, history: dict[str, Tensor]) -> Sight:
         task = self.task(history)
-        return {key: self.keypoints(key, history[key], task) for key in self.camera_keys}
+        return self.split({key: self.keypoints(key, history[key], task) for key in self.camera_keys})
 
     def attention(self, key: str, history: dict[str, Tensor]) -> Tensor:
         """(B, keypoints, h, w) maps of where the camera's encoder looks in the latest frame."""
@@ -111,7 +133,7 @@ class ObservationEncoder(nn.Module):
         """{key: (B, n_obs_steps, ...)} -> (B, output_dim). With `keypoints`, no picture is encoded again."""
         encoded = {key: history[key].flatten(2) for key in self.vector_keys}
         task = self.task(history)
-        for key, found in (keypoints or self.all_keypoints(history)).items():
+        for key, found in (keypoints or self.look(history).keypoints).items():
             encoded[key] = found.expand(-1, self.n_obs_steps, -1)
         cond = torch.cat([encoded[key] for key in self.layout], dim=2).flatten(1)
         if self.whitener:

@@ -15,7 +15,8 @@ from ..settings.rules import encoder_kind
 from . import mlp, unet
 from .blocks import run_tuned
 from .cameras import make_camera_encoder
-from .encoder import TASK, TASK_DIM, ObservationEncoder
+from .encoder import TASK, TASK_DIM, ObservationEncoder, Sight
+from .ending import looks_done
 from .foresight import Progress
 from .parallax import Parallax
 from .statistics import AbsoluteFrame, MotionSize, RunningMoments, make_action_frame
@@ -42,7 +43,10 @@ class FlowModel(nn.Module):
         chunk_dim = math.prod(self.chunk_shape)
 
         self.encoder = ObservationEncoder(
-            config, lambda key: self.make_camera(config, key, download_weights), self.has_foresight()
+            config,
+            lambda key: self.make_camera(config, key, download_weights),
+            self.has_foresight(),
+            self.knows_progress,
         )
         cond_dim = self.encoder.output_dim
         self.action_frame = self.make_action_frame()
@@ -135,6 +139,12 @@ class FlowModel(nn.Module):
         if self.progress_head is None:
             return cond.new_full((len(cond),), torch.nan)
         return self.progress_head(cond[:, : self.encoder.task_column], self.encoder.task(history))
+
+    def looks_done(self, sight: Sight, cond: Tensor) -> Tensor:
+        """(B,) whether the scene is as the demonstrations left it. True where no camera can tell."""
+        if sight.endings is None:
+            return cond.new_ones(len(cond), dtype=torch.bool)
+        return looks_done(sight.endings)
 
     def field(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """One network evaluation: the (B, T, A) velocity and the (B,) sigma."""

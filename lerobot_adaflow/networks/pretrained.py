@@ -56,13 +56,16 @@ class PretrainedEncoder(nn.Module):
 
     def forward(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
         """`task` is (N, TASK_DIM), for a policy that has several."""
-        found = self._find(self._as_levels(frames), task)
+        return self.keypoints_in(self.as_levels(frames), task)
+
+    def keypoints_in(self, levels: Tensor, task: Tensor | None) -> Tensor:
+        found = self._find(levels, task)
         with torch.autocast(found.device.type, enabled=False):
             return self.scale(found.flatten(1))
 
     def attention(self, frames: Tensor, task: Tensor | None = None) -> Tensor:
         """(N, keypoints, h, w) maps, each of which sums to one."""
-        maps, _, grid = self._attend(self._as_levels(frames), task)
+        maps, _, grid = self._attend(self.as_levels(frames), task)
         return maps.unflatten(2, grid)
 
     @torch.no_grad()
@@ -95,7 +98,7 @@ class PretrainedEncoder(nn.Module):
         size = (features.square().mean(dim=(1, 2, 3), keepdim=True) + 1e-12).sqrt()
         return (features * (_LEVELS_A_DEVIATION / size) + _ZERO_LEVEL).clamp(0, 255)
 
-    def _as_levels(self, frames: Tensor) -> Tensor:
+    def as_levels(self, frames: Tensor) -> Tensor:
         if frames.dtype == torch.uint8:
             return frames
         return self.stored_view(frames) if self.training else self._levels(self._pictures(frames))

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..networks.encoder import ObservationEncoder
+from ..networks.encoder import ObservationEncoder, Sight
 
 
 @dataclass(eq=False)
@@ -36,8 +36,8 @@ class History:
         ticks = (*(self._ticks or [tick] * self._steps), tick)
         return type(self)(self._encoder, ticks[-self._steps :])
 
-    def gather(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and the keypoints."""
+    def gather(self) -> tuple[dict[str, Tensor], Sight]:
+        """The (B, steps, ...) inputs, with only the latest of each camera's pictures, and what they show."""
         encoder, seen = self._encoder, self._ticks[-self._picture_steps :]
         inputs = {
             key: value if key in encoder.camera_keys else torch.cat([t.inputs[key] for t in self._ticks], 1)
@@ -51,4 +51,4 @@ class History:
             for tick, own in zip(new, found.split(1, dim=1), strict=True):
                 tick.keypoints[key] = own
             keypoints[key] = torch.cat([tick.keypoints[key] for tick in seen], 1)
-        return inputs, keypoints
+        return inputs, encoder.split(keypoints)

@@ -56,15 +56,21 @@ class Supervision:
 
     @torch.compiler.disable
     def review(
-        self, reading: Reading, progress: Tensor, chunk: Tensor, committed: int = 0, length: int | None = None
+        self,
+        reading: Reading,
+        progress: Tensor,
+        looks_done: Tensor,
+        chunk: Tensor,
+        committed: int = 0,
+        length: int | None = None,
     ) -> Tensor:
         """The (B, T, A) actions to send in place of `chunk[:, :length]`."""
         plans = reading.raw_actions(chunk)
-        rows = enumerate(zip(self.supervisors, progress.tolist(), strict=True))
+        rows = enumerate(zip(self.supervisors, progress.tolist(), looks_done.tolist(), strict=True))
         commands = np.array(
             [
-                own.review(*reading.row(row), share, plans[row], committed, length)
-                for row, (own, share) in rows
+                own.review(*reading.row(row), share, plans[row], committed, length, is_alike)
+                for row, (own, share, is_alike) in rows
             ]
         )
         is_changed = commands != plans[:, :length]

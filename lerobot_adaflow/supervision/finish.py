@@ -1,4 +1,4 @@
-"""From the network's estimate of how far along the task is, to whether it is done."""
+"""From the network's estimate of how far along the task is, to whether an attempt has ended."""
 
 # Shares of the task.
 NOT_BEGUN, _SET_ANEW, NEARLY_DONE = 0.3, 0.5, 0.9
@@ -10,7 +10,7 @@ class Finish:
     the arm is at rest, where only the scene can tell the end from the start."""
 
     def __init__(self, ending_ticks: float) -> None:
-        self.is_done = self._has_begun = False
+        self.has_ended = self._has_begun = False
         self._ending_ticks, self._ticks = ending_ticks, 0
 
     @property
@@ -21,5 +21,5 @@ class Finish:
         is_ending = is_possible and progress >= (_DONE_AT_HOME if is_home else NEARLY_DONE)
         self._ticks = self._ticks + ticks if is_ending else 0
         if progress < _SET_ANEW:
-            self.is_done, self._has_begun = False, True
-        self.is_done |= self._has_begun and self._ticks >= self._ending_ticks
+            self.has_ended, self._has_begun = False, True
+        self.has_ended |= self._has_begun and self._ticks >= self._ending_ticks

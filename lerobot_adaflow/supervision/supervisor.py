@@ -14,6 +14,8 @@ from .paths import Places, Repeats, glide, is_at_home, is_near, retrace, slowed
 logger = logging.getLogger(__name__)
 
 _LEAST_EASING_TICKS = 3
+_DONE = "Done in %.1f s, on try %d."
+_MISSED = "Missed in %.1f s, on try %d: the scene is not as the demonstrations left it."
 
 
 class Supervisor:
@@ -30,11 +32,11 @@ class Supervisor:
         self._ran: int | None = None
         self._way_starts = 0  # in the last plan
         self._ticks, self.tries = 0, 1
-        self._has_given_up = self._is_resting = False
+        self._has_given_up = self._is_resting = self._has_ended_well = False
 
     @property
     def is_done(self) -> bool:
-        return self._finish.is_done
+        return self._finish.has_ended and self._has_ended_well
 
     def note(self, ran: int | None) -> None:
         """None if that is not known. Nothing is judged then, and the try starts over."""
@@ -69,10 +71,11 @@ class Supervisor:
         plan: np.ndarray,
         committed: int = 0,
         length: int | None = None,
+        looks_done: bool = True,
     ) -> np.ndarray:
         """The commands to send in place of `plan[:length]`. The last plan's next `committed` run in any case.
 
-        `progress` is NaN for a policy that does not estimate it."""
+        `progress` is NaN for a policy that does not estimate it. `looks_done` changes no command."""
         length = len(plan[:length])
         habits, is_first, ticks = self._habits, not self._commands, self._ran or 0
         is_blind = self._lookout.is_blind(state, pictures, ticks)
@@ -90,7 +93,7 @@ class Supervisor:
         if self._ran is not None:
             self._way = self._way[max(0, ticks + len(kept) - self._way_starts) :]
             if not is_blind:
-                self._judge(joints, progress, ticks, kept)
+                self._judge(joints, progress, looks_done, ticks, kept)
         self._way_starts = length if is_blind else len(kept)
 
         rest = np.where(habits.is_velocity, 0, origin)
@@ -136,7 +139,9 @@ class Supervisor:
     def _follow(self, poses: np.ndarray) -> None:
         self._way, self._is_returning = glide(poses, self._habits.stride), True
 
-    def _judge(self, joints: np.ndarray, progress: float, ticks: int, kept: np.ndarray) -> None:
+    def _judge(
+        self, joints: np.ndarray, progress: float, looks_done: bool, ticks: int, kept: np.ndarray
+    ) -> None:
         self._ticks += ticks
         if len(self._way) or self._has_given_up:
             return
@@ -144,17 +149,18 @@ class Supervisor:
             return self._begin_try(self._commands[-1])
         for grip in self._grips:
             grip.look(joints, self._commands)
-        was_done, unit = self.is_done, self._habits.unit
+        had_ended, unit = self._finish.has_ended, self._habits.unit
         is_home = bool(self._can_retrace and is_at_home(joints, self._home, unit))
         is_back = is_home and self._habits.comes_home  # or else it is only passing by
         self._finish.look(progress, ticks, all(grip.has_grasped_all for grip in self._grips), is_back)
-        if was_done:
-            self._is_resting &= self.is_done
+        if had_ended:
+            self._is_resting &= self._finish.has_ended
             del self._commands[: -round(self._fps)]
-            if not self.is_done:
+            if not self._finish.has_ended:
                 self._begin_attempt(self._commands[-1])
-        elif self.is_done:
-            logger.info("Done in %.1f s, on try %d.", self._ticks / self._fps, self.tries)
+        elif self._finish.has_ended:
+            self._has_ended_well = looks_done
+            logger.info(_DONE if looks_done else _MISSED, self._ticks / self._fps, self.tries)
             if is_back:  # left to itself, it could drift away from where the next attempt must start
                 self._is_resting = True
                 self._follow(np.array([[*self._commands, *kept][-1], self._home]))

@@ -1,4 +1,4 @@
-"""How far along its episode each frame is, for the head that learns to tell."""
+"""How far along its episode each frame is, for the heads that learn to tell."""
 
 import numpy as np
 import torch
@@ -24,9 +24,13 @@ class ProgressTable:
         shares = np.where(recording.role == Role.DEMONSTRATION, shares_done(recording), np.nan)
         self._shares[torch.from_numpy(recording.index)] = torch.from_numpy(shares).float()
 
-    def loss(self, index: Tensor, guesses: Tensor) -> Tensor:
-        """(B,). A correction, or a frame that training left out, costs nothing."""
-        self._shares = self._shares.to(guesses.device)
-        shares = self._shares[index.flatten().clamp(max=len(self._shares) - 1)]
-        targets = shares.where(shares.isfinite(), guesses.detach())
-        return F.smooth_l1_loss(guesses, targets, reduction="none", beta=_QUADRATIC_BELOW)
+    def shares(self, index: Tensor, device: torch.device) -> Tensor:
+        """(B,). NaN for a correction, or a frame that training left out."""
+        self._shares = self._shares.to(device)
+        return self._shares[index.flatten().clamp(max=len(self._shares) - 1)]
+
+
+def progress_loss(guesses: Tensor, shares: Tensor) -> Tensor:
+    """(B,). NaN costs nothing."""
+    targets = shares.where(shares.isfinite(), guesses.detach())
+    return F.smooth_l1_loss(guesses, targets, reduction="none", beta=_QUADRATIC_BELOW)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..data.recording import Recording
 from ..networks import FlowModel
+from ..networks.ending import ending_loss
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
@@ -18,7 +19,7 @@ from .foresight import FutureTable
 from .losses import flow_losses
 from .pauses import PauseTable
 from .preparation import pause_table
-from .progress import ProgressTable
+from .progress import ProgressTable, progress_loss
 from .repairs import RepairTable
 
 # Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
@@ -71,7 +72,7 @@ def batch_loss(
         averaged.keep_frames(history)
         history, actions = augment(model, history, actions, is_paused)
 
-    keypoints, logged = model.encoder.all_keypoints(history), {}
+    (keypoints, endings), logged = model.encoder.look(history), {}
     seen = model.encoder(history, keypoints)
     # Each observation is encoded once, however many points on its flow are drawn.
     valid = torch.cat([valid] * config.noise_draws)
@@ -103,8 +104,11 @@ def batch_loss(
         loss = loss + weight * logged["foresight_loss"]
     if progress is not None and model.progress_head is not None and augments:
         model.progress_head.has_trained.fill_(True)
-        logged["progress_loss"] = progress.loss(batch["index"], model.progress(history, seen))
-        loss = loss + _SIDE_LOSS_WEIGHT * is_sound * logged["progress_loss"]
+        shares = progress.shares(batch["index"], loss.device)
+        logged["progress_loss"] = progress_loss(model.progress(history, seen), shares)
+        if endings is not None:
+            logged["ending_loss"] = ending_loss(endings, shares)
+        loss = loss + _SIDE_LOSS_WEIGHT * is_sound * (logged["progress_loss"] + logged.get("ending_loss", 0))
     loss = loss + _SIDE_LOSS_WEIGHT * logged.get("parallax_loss", 0)
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))

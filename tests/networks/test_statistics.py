@@ -39,7 +39,7 @@ def test_whitening_lifts_a_velocity_and_ignores_a_still_joint():
 
 
 def test_whitening_lifts_how_a_rotation_turns_and_ignores_where_it_points():
-    encoder = ObservationEncoder(make_config(rotations={ENV: [[1]]}), None, has_foresight=False)
+    encoder = ObservationEncoder(make_config(rotations={ENV: [[1]]}), None, False, False)
     is_rotation = torch.tensor([0.0, 1, 0, 1])  # the angle's sine goes after the last column
     history = {STATE: torch.randn(FIT_SAMPLES, 2, 2), ENV: torch.randn(FIT_SAMPLES, 2, 4)}
     turn = torch.randn(FIT_SAMPLES, 2)

@@ -74,7 +74,7 @@ def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
     corrections._blur.zero_()
     batch = make_batch(model.config)
     history, actions = {STATE: batch[STATE], IMAGE: torch.rand_like(batch[IMAGE])}, batch["action"]
-    keypoints = model.encoder.all_keypoints(history)
+    keypoints = model.encoder.look(history).keypoints
     cond, chunk, _ = corrections.make_up(model, torch.arange(90, 96), history, keypoints, actions)
 
     moved = cond[:, model.encoder.columns(STATE)].view(12, 2, 2).detach()
