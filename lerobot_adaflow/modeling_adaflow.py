@@ -348,8 +348,11 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cond = self.model.encoder(history, sight.keypoints)
         actions = self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
         self.progress = self.model.progress(history, cond).clamp(0, 1)
-        self._looks_done = self.model.looks_done(sight, cond)
+        self._last_seen = history, sight
         return actions
+
+    def _looks_done(self, row: int) -> bool:
+        return bool(self.model.looks_done(*self._last_seen)[row])
 
     @torch.compiler.disable
     def _next_noise(self, cond: Tensor, given: Tensor | None) -> Tensor | None:

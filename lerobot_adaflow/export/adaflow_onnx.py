@@ -152,7 +152,7 @@ class OnnxPolicy:
         if chunk.shape[1] != self._noise_shape[1]:  # an older graph has put its rotations together again
             return chunk[:length]
         return self._supervisor.review(
-            state, pictures, self.progress, chunk.astype(float), 0, length, self._looks_done
+            state, pictures, self.progress, chunk.astype(float), 0, length, lambda: self._looks_done
         )
 
     def _ensembled(self, chunk: np.ndarray) -> np.ndarray:

@@ -131,7 +131,7 @@ def check_parity(
         batch[ACTION] = torch.zeros(1, 1, *policy.config.action_feature.shape)
         with in_torch(policy.model):
             expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
-        actions, nfe, _, unbounded, _ = session.run(
+        actions, nfe, _, unbounded, *_ = session.run(
             None, {key: value.numpy() for key, value in inputs.items()}
         )
         errors.append(_distance(whole, expected.actions[0], *map(torch.from_numpy, (actions, unbounded))))

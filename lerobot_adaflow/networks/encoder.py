@@ -25,7 +25,7 @@ TASK = "task"
 
 class Sight(NamedTuple):
     keypoints: dict[str, Tensor]  # (B, steps, D) for each camera
-    endings: Tensor | None  # the latest (B, cameras, 2) readings of `Ending`
+    levels: dict[str, Any]  # a frozen trunk's (B, h, w, ...) of the last frame, or else None
 
 
 class ObservationEncoder(nn.Module):
@@ -74,8 +74,8 @@ class ObservationEncoder(nn.Module):
         self.output_dim += self.prefix_dim
         joints = sizes.get(OBS_STATE, config.network_action.shape[0])
         self.foresight = Foresight(sum(seen.values()), TASK_DIM, joints) if has_foresight and seen else None
-        self._seen_widths, self._judges = seen, list(self.frozen()) if has_endings else []
-        self.endings = nn.ModuleList(Ending(self.camera(key).trunk.channels) for key in self._judges)
+        judges = self.frozen().values() if has_endings else []
+        self.endings = nn.ModuleList(Ending(camera.trunk.channels) for camera in judges)
 
     def fit(self, history: dict[str, Tensor], noise_std: float) -> None:
         if self.whitener:
@@ -92,31 +92,33 @@ class ObservationEncoder(nn.Module):
     def task(self, history: dict[str, Tensor]) -> Tensor | None:
         return self.task_embedding(history[TASK][:, -1]).float() if self.task_embedding else None
 
-    def keypoints(self, key: str, frames: Tensor, task: Tensor | None = None) -> Tensor:
-        """(B, steps, C, H, W) -> (B, steps, D), or one step where the others are unused or the same.
-
-        A camera that judges the ending adds its reading, which `split` takes off again."""
+    def read_camera(self, key: str, frames: Tensor, task: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """(B, steps, C, H, W) -> (B, steps, D) keypoints, or one step where the others are unused or the
+        same. A frozen trunk also gives its levels of the last frame."""
         if not self.use_image_history or (frames.stride(1) == 0 and not self.training):
             frames = frames[:, -1:]
-        camera = self.camera(key)
-        if isinstance(camera, PretrainedEncoder):
-            tasks = None if task is None else task.unsqueeze(1).expand(-1, frames.shape[1], -1).flatten(0, 1)
-            features = camera.keypoints_in(levels := camera.as_levels(frames.flatten(0, 1)), tasks)
-            if key in self._judges:
-                reading = self.endings[self._judges.index(key)](levels, camera.whitener, tasks)
-                features = torch.cat([features, reading], dim=1)
-        else:
-            features = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
-        return features.float().unflatten(0, frames.shape[:2])
-
-    def split(self, found: dict[str, Tensor]) -> Sight:
-        keypoints = {key: own[..., : self._seen_widths[key]] for key, own in found.items()}
-        readings = [found[key][:, -1, self._seen_widths[key] :] for key in self._judges]
-        return Sight(keypoints, torch.stack(readings, dim=1) if readings else None)
+        camera, size = self.camera(key), frames.shape[:2]
+        if not isinstance(camera, PretrainedEncoder):
+            found = camera(frames.flatten(0, 1).to(next(camera.parameters()).dtype))
+            return found.float().unflatten(0, size), None
+        tasks = None if task is None else task.unsqueeze(1).expand(-1, size[1], -1).flatten(0, 1)
+        levels = camera.as_levels(frames.flatten(0, 1))
+        return camera.keypoints_in(levels, tasks).float().unflatten(0, size), levels.unflatten(0, size)[:, -1]
 
     def look(self, history: dict[str, Tensor]) -> Sight:
-        task = self.task(history)
-        return self.split({key: self.keypoints(key, history[key], task) for key in self.camera_keys})
+        sight, task = Sight({}, {}), self.task(history)
+        for key in self.camera_keys:
+            sight.keypoints[key], sight.levels[key] = self.read_camera(key, history[key], task)
+        return sight
+
+    def read_endings(self, history: dict[str, Tensor], sight: Sight, rows: Tensor | slice) -> Tensor:
+        """Each frozen camera's reading of these rows, as (rows, cameras, 2)."""
+        task, readings = self.task(history), []
+        for ending, (key, camera) in zip(self.endings, self.frozen().items(), strict=True):
+            readings.append(
+                ending(sight.levels[key][rows], camera.whitener, None if task is None else task[rows])
+            )
+        return torch.stack(readings, dim=1)
 
     def attention(self, key: str, history: dict[str, Tensor]) -> Tensor:
         """(B, keypoints, h, w) maps of where the camera's encoder looks in the latest frame."""

@@ -1,6 +1,7 @@
 """A supervisor for each robot of a batch, and the change of units between them and the network."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -59,18 +60,18 @@ class Supervision:
         self,
         reading: Reading,
         progress: Tensor,
-        looks_done: Tensor,
+        looks_done: Callable[[int], bool],
         chunk: Tensor,
         committed: int = 0,
         length: int | None = None,
     ) -> Tensor:
         """The (B, T, A) actions to send in place of `chunk[:, :length]`."""
         plans = reading.raw_actions(chunk)
-        rows = enumerate(zip(self.supervisors, progress.tolist(), looks_done.tolist(), strict=True))
+        rows = enumerate(zip(self.supervisors, progress.tolist(), strict=True))
         commands = np.array(
             [
-                own.review(*reading.row(row), share, plans[row], committed, length, is_alike)
-                for row, (own, share, is_alike) in rows
+                own.review(*reading.row(row), share, plans[row], committed, length, partial(looks_done, row))
+                for row, (own, share) in rows
             ]
         )
         is_changed = commands != plans[:, :length]

@@ -1,6 +1,7 @@
 """One robot's episode, from plan to plan."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,11 @@ class Supervisor:
         plan: np.ndarray,
         committed: int = 0,
         length: int | None = None,
-        looks_done: bool = True,
+        looks_done: Callable[[], bool] = lambda: True,
     ) -> np.ndarray:
         """The commands to send in place of `plan[:length]`. The last plan's next `committed` run in any case.
 
-        `progress` is NaN for a policy that does not estimate it. `looks_done` changes no command."""
+        `progress` is NaN for a policy that does not estimate it. `looks_done` is asked as an attempt ends."""
         length = len(plan[:length])
         habits, is_first, ticks = self._habits, not self._commands, self._ran or 0
         is_blind = self._lookout.is_blind(state, pictures, ticks)
@@ -140,7 +141,12 @@ class Supervisor:
         self._way, self._is_returning = glide(poses, self._habits.stride), True
 
     def _judge(
-        self, joints: np.ndarray, progress: float, looks_done: bool, ticks: int, kept: np.ndarray
+        self,
+        joints: np.ndarray,
+        progress: float,
+        looks_done: Callable[[], bool],
+        ticks: int,
+        kept: np.ndarray,
     ) -> None:
         self._ticks += ticks
         if len(self._way) or self._has_given_up:
@@ -159,8 +165,8 @@ class Supervisor:
             if not self._finish.has_ended:
                 self._begin_attempt(self._commands[-1])
         elif self._finish.has_ended:
-            self._has_ended_well = looks_done
-            logger.info(_DONE if looks_done else _MISSED, self._ticks / self._fps, self.tries)
+            self._has_ended_well = looks_done()
+            logger.info(_DONE if self.is_done else _MISSED, self._ticks / self._fps, self.tries)
             if is_back:  # left to itself, it could drift away from where the next attempt must start
                 self._is_resting = True
                 self._follow(np.array([[*self._commands, *kept][-1], self._home]))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..checks.batch import action_targets, observation_history, read_if_finite
 from ..data.recording import Recording
 from ..networks import FlowModel
-from ..networks.ending import ending_loss
+from ..networks.ending import ending_loss, telling_rows
 from ..networks.stored import maker_key
 from .augmentation import augment
 from .batch_norm import AveragedStatistics
@@ -72,7 +72,8 @@ def batch_loss(
         averaged.keep_frames(history)
         history, actions = augment(model, history, actions, is_paused)
 
-    (keypoints, endings), logged = model.encoder.look(history), {}
+    sight, logged = model.encoder.look(history), {}
+    keypoints = sight.keypoints
     seen = model.encoder(history, keypoints)
     # Each observation is encoded once, however many points on its flow are drawn.
     valid = torch.cat([valid] * config.noise_draws)
@@ -106,10 +107,13 @@ def batch_loss(
         model.progress_head.has_trained.fill_(True)
         shares = progress.shares(batch["index"], loss.device)
         logged["progress_loss"] = progress_loss(model.progress(history, seen), shares)
-        if endings is not None:
-            logged["ending_loss"] = ending_loss(endings, shares)
-        loss = loss + _SIDE_LOSS_WEIGHT * is_sound * (logged["progress_loss"] + logged.get("ending_loss", 0))
-    loss = loss + _SIDE_LOSS_WEIGHT * logged.get("parallax_loss", 0)
+        loss = loss + _SIDE_LOSS_WEIGHT * is_sound * logged["progress_loss"]
+        if model.encoder.endings:
+            rows = telling_rows(shares)
+            logged["ending_loss"] = ending_loss(
+                model.encoder.read_endings(history, sight, rows), shares[rows]
+            )
+    loss = loss + _SIDE_LOSS_WEIGHT * (logged.get("parallax_loss", 0) + logged.get("ending_loss", 0))
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))
 

@@ -75,6 +75,8 @@ def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
         input_features=inputs, backbone=backbone, down_dims=(128, 128), vision_backbone=encoder, **settings
     )
     policy = train(AdaFlowPolicy(config), batches=lambda: make_batch(config) | {"task": "a"})
+    for ending in policy.model.encoder.endings:
+        ending.weights.data[-1] = 1  # it has a say, and has learned no end
     stats = {key: {"min": np.array([-3.0, 0]), "max": np.array([1.0, 2])} for key in (STATE, "action")}
     stats |= {
         key: {"mean": np.full((3, 1, 1), 0.4), "std": np.full((3, 1, 1), 0.3)} for key in (IMAGE, DEPTH)
@@ -91,6 +93,9 @@ def test_cameras_tasks_and_the_queue(tmp_path, backbone, encoder):
     ]
     assert min(assert_same_ticks(load(tmp_path / "policy"), tmp_path / "export", frames, unit=1)) > 1
     exported = OnnxPolicy(tmp_path / "export")
+    exported.select_action(frames[0])
+    assert exported._looks_done == (encoder != "slim")
+    exported.reset()
     for change, complaint in (
         ({"task": "c"}, "Unknown task 'c'"),
         ({STATE: [0, np.nan]}, "NaN"),

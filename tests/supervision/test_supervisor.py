@@ -126,6 +126,24 @@ def test_it_rests_at_its_start_only_if_the_demonstrations_end_there(script, rest
     assert supervisor.is_done and np.allclose(commands, HOME if rests else HOME + 1)
 
 
+def test_a_wrong_scene_at_the_end_is_called_a_miss_and_changes_no_command(caplog):
+    caplog.set_level("INFO")
+    good, missed = (supervisor_of([toy_arm.demonstrate(seed, visiting) for seed in range(10)]) for _ in "ab")
+    plan = np.tile(HOME + 1, (4, 1))
+
+    def go_through(shares, looks_done):
+        for progress in shares:
+            good.note(4), missed.note(4)
+            wanted = good.review(HOME, {}, progress, plan)
+            assert np.array_equal(missed.review(HOME, {}, progress, plan, looks_done=looks_done), wanted)
+
+    go_through([0.2] * 2 + [1] * 30, looks_done=lambda: False)
+    assert good.is_done and not missed.is_done
+    assert (caplog.text.count("Done in"), caplog.text.count("Missed in")) == (1, 1)
+    go_through([0.2] * 2 + [1] * 30, looks_done=lambda: True)
+    assert missed.is_done
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_gripper_is_found_by_how_it_moves_and_not_by_its_name_or_direction(sign):
     order = [5, 0, 1, 2, 3, 4]

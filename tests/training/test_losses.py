@@ -113,7 +113,8 @@ def test_mixed_precision_trains_every_weight_and_plans_in_fp32(backbone):
     with torch.autocast("cpu", torch.bfloat16):
         loss, _ = policy(batch)
     loss.backward()
-    needs_dataset = (*policy.model.progress_head.parameters(), *policy.model.encoder.foresight.parameters())
+    heads = (policy.model.progress_head, policy.model.encoder.foresight, policy.model.encoder.endings)
+    needs_dataset = [parameter for head in heads for parameter in head.parameters()]
     camera = policy.model.encoder.cameras[0]
     trained = set(policy.parameters()) - {*needs_dataset, camera.task_questions, camera.task_colours}
     assert all(parameter.grad.isfinite().all() for parameter in trained)
