@@ -4,7 +4,6 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -106,7 +105,6 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
     history_dropout: float = open_field(0.2)
     observation_noise: float = open_field(0.002)
     state_shift: float = open_field(0.03)
-    scene_shift: float = open_field(0.0)
     extrapolation: float = open_field(0.0)
     correction_size: float = open_field(0.0)
 
@@ -144,8 +142,7 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
         self.units = Units()
-        if "lerobot.optim" in sys.modules:  # a run's config may name ours next. A robot's command needs none
-            from .networks import soap  # noqa: F401
+        lazy_types.register_optimizer()
 
     @property  # type: ignore[misc]
     def action_feature_names(self) -> list[str] | None:
@@ -163,8 +160,6 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
         feature_checks.check_policy_features(self)
         vectors = {key: f for key, f in self.input_features.items() if key not in self.image_features}
         check_rotations(self.rotations, vectors | self.output_features)
-        if self.scene_shift and self.image_features:
-            raise ValueError("scene_shift cannot move what a camera sees. Set --policy.scene_shift=0.")
 
     @property
     def plans_offsets(self) -> bool:

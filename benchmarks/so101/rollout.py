@@ -1,30 +1,28 @@
 """Count the successes of stock `lerobot-rollout` on the simulated table, with the flags that `train` prints.
 
-MUJOCO_GL=egl python -m benchmarks.so101.rollout <checkpoint>
+MUJOCO_GL=egl python -m benchmarks.so101.rollout <the --output_dir of train>
 """
 
 import argparse
 import itertools
+import shlex
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
-from lerobot_adaflow.envs.so101.config import FPS, TASKS
-
-from ..commands import rate
+from ..commands import rate, run_record
 
 _VERDICT = "The simulator counts this episode as a"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("policy")
+    parser.add_argument("run", type=Path)
     parser.add_argument("--attempts", type=int, default=30)
     args, more = parser.parse_known_args()
-    flags = [f"--policy.path={args.policy}", f"--task={TASKS['cube']}", f"--fps={FPS}", "--play_sounds=false"]
-    flags += ["--robot.type=sim", "--robot.env.type=so101", "--robot.env.task=cube", *more]
-    program = Path(sys.executable).with_name("lerobot-rollout")
+    name, *flags = shlex.split(run_record(args.run)["command"])
+    program, flags = Path(sys.executable).with_name(name), [*flags, "--play_sounds=false", *more]
     with subprocess.Popen([program, *flags], stderr=subprocess.PIPE, text=True) as rollout:
         assert rollout.stderr is not None
         lines = (print(line, end="", file=sys.stderr) or line for line in rollout.stderr)

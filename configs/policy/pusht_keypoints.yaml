@@ -7,7 +7,6 @@ policy:
   type: adaflow
   push_to_hub: false
   mlp_dim: 256
-  scene_shift: 1.0
   fork_threshold: 0.3
 ema:
   type: power

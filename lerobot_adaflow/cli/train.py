@@ -137,9 +137,8 @@ def _train(
     command = run_command(folder.policy, preparation, job)
     updates = folder.saved_step()
     advice = next_step(updates, budget.most_updates(job.batch_size))
-    folder.record(
-        given, digests, finished=True, updates=updates, threads=torch.get_num_threads(), advice=advice
-    )
+    facts = {"updates": updates, "threads": torch.get_num_threads(), "advice": advice, "command": command}
+    folder.record(given, digests, finished=True, **facts)
     print(NEXT_STEPS[advice])
     print(f"\nDone in {(clock() - began) / 60:.1f} minutes. Only further training needs {folder.data}.")
     print(f"Run the policy with:\n  {command}")

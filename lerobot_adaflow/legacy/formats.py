@@ -29,6 +29,7 @@ class RetiredFields:
     min_image_size: int | None = field(init=False, default=None)
     mlp_members: int | None = field(init=False, default=None)
     neighbour_mixing: float | None = field(init=False, default=None)
+    scene_shift: float | None = field(init=False, default=None)
     target_nfe: float | None = field(init=False, default=None)
     use_fitted_anchor: bool | None = field(init=False, default=None)
     use_image_history: bool | None = field(init=False, default=None)

@@ -36,7 +36,6 @@ _RANGES = {
     "last_step_weight": (1e-6, 1),
     "observation_noise": (0, 1e6),
     "state_shift": (0, 1e6),
-    "scene_shift": (0, 10),
     "extrapolation": (0, 10),
     "one_step_share": (0, 0.99),
     "action_margin": (0, math.inf),

@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import torch
-from lerobot.utils.constants import OBS_ENV_STATE, OBS_STATE
+from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 
 from ..flow.solver import per_row
@@ -23,11 +23,9 @@ def augment(
     config, frame = model.config, model.action_frame
     history = drop_history(history, config.history_dropout)
     vectors = {key: history[key] for key in model.encoder.vector_keys}
-    shifted = shift_scene(vectors, config.scene_shift)
-    actions = frame.to_actions(frame.to_flow(actions, vectors), shifted)  # they move with the scene
-    aside = shift_state(shifted, config.state_shift)
+    aside = shift_state(vectors, config.state_shift)
     if config.state_shift and is_paused is not None:  # or a waiting robot would creep to the usual place
-        stays_aside = frame.to_actions(frame.to_flow(actions, shifted), aside)
+        stays_aside = frame.to_actions(frame.to_flow(actions, vectors), aside)
         actions = stays_aside.where(per_row(is_paused, actions), actions)
     return history | add_noise(aside, config.observation_noise), actions
 
@@ -45,25 +43,6 @@ def drop_history(history: dict[str, Tensor], share: float) -> dict[str, Tensor]:
         # A lone frame that was only repeated, as a camera's without history is, costs no copy.
         key: value.where(~per_row(is_dropped, value), value[:, -1:]) if _has_history(value) else value
         for key, value in history.items()
-    }
-
-
-def shift_scene(vectors: dict[str, Tensor], strength: float) -> dict[str, Tensor]:
-    """Move each history by about `strength` times its distance to the nearest other scene in the batch.
-
-    Rare scenes spread over the gaps between demonstrations, and common ones keep their precision. The
-    direction is that from another sample, so it is one in which scenes really vary.
-    """
-    if not strength or len(next(iter(vectors.values()))) < 2:
-        return vectors
-    current = torch.cat([value[:, -1].flatten(1) for value in vectors.values()], dim=1)
-    scenes = vectors[OBS_ENV_STATE][:, -1].flatten(1) if OBS_ENV_STATE in vectors else current
-    gap = torch.cdist(scenes, scenes).fill_diagonal_(torch.inf).amin(dim=1)
-    direction_length = (current - current.roll(1, dims=0)).norm(dim=1).clamp(min=1e-6)
-    amount = strength * torch.randn_like(gap) * gap / direction_length
-    return {
-        key: value + per_row(amount, value) * (value - value.roll(1, dims=0))[:, -1:]
-        for key, value in vectors.items()
     }
 
 

@@ -62,13 +62,15 @@ class PauseTable:
         table[recording.index] = np.c_[pauses.ticks_left, pauses.ticks_to_skip, weight, clear]
         self._table = torch.from_numpy(table).float()
 
-    def apply(self, index: Tensor, actions: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The chunks to learn, each step's weight, and each sample's.
+    def apply(self, index: Tensor, actions: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The chunks to learn, each step's weight, each sample's, and whether it is in a pause.
 
         A pause teaches only to stay, since nothing in it tells when it will end. A departure teaches to set
         off at once. Motion teaches to stop only where the other demonstrations stop too.
         """
-        left, skip, weight, clear = self._rows(index, actions.device).split(1, dim=1)
+        self._table = self._table.to(actions.device)
+        rows = self._table[index.flatten().clamp(max=len(self._table) - 1)]
+        left, skip, weight, clear = rows.split(1, dim=1)
         last = actions.shape[1] - 1
         order = torch.arange(last + 1, device=actions.device)
         steps = torch.where(left > 0, order.minimum(left - 1), order + skip.clamp(max=last)).long()
@@ -76,14 +78,8 @@ class PauseTable:
         step_weights = (valid.gather(1, taken) & (steps <= last)) * torch.where(
             order < clear, 1, _INTERRUPTED_WEIGHT
         )
-        return actions.gather(1, taken.unsqueeze(2).expand_as(actions)), step_weights, weight.squeeze(1)
-
-    def is_paused(self, index: Tensor, device: torch.device) -> Tensor:
-        return self._rows(index, device)[:, 0] > 0
-
-    def _rows(self, index: Tensor, device: torch.device) -> Tensor:
-        self._table = self._table.to(device)
-        return self._table[index.flatten().clamp(max=len(self._table) - 1)]
+        chunks = actions.gather(1, taken.unsqueeze(2).expand_as(actions))
+        return chunks, step_weights, weight.squeeze(1), left.squeeze(1) > 0
 
 
 def pauses_in(recording: Recording) -> Pauses:

@@ -64,8 +64,8 @@ def batch_loss(
     inputs = history | {ACTION: actions}
     weight, is_paused = is_sound, None
     if pauses is not None:
-        actions, valid, weight = pauses.apply(batch["index"], actions, valid)
-        weight, is_paused = weight * is_sound, pauses.is_paused(batch["index"], actions.device)
+        actions, valid, weight, is_paused = pauses.apply(batch["index"], actions, valid)
+        weight = weight * is_sound
     augments = model.training and stage != "variance"
     if augments:
         _fit_statistics(model, inputs, actions, valid > 0)

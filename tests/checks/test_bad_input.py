@@ -30,7 +30,6 @@ from lerobot_adaflow import AdaFlowPolicy
         {"kernel_size": 4, "backbone": "unet"},
         {"resize_shape": (0, 4)},
         {"crop_shape": (64, 64), "inputs": (IMAGE,)},
-        {"scene_shift": 0.1, "inputs": (STATE, IMAGE)},
         {"vision_backbone": "resnet18", "resize_shape": (32, 32), "inputs": (IMAGE,)},
         {"tasks": ["a", "a"]},
         {"format_version": 99},

@@ -73,10 +73,8 @@ def test_from_collect_to_the_printed_rollout_and_the_benchmark(tmp_path):
     assert {"--robot.type=sim", "--robot.env.type=so101", "--task=Put the cube on the disc."} <= set(rollout)
 
     patient = [f"--inference.{limit}_s=60" for limit in ("max_observation_age", "action_timeout")]
-    brief = ["--robot.env.episode_length=5", "--duration=3", "--play_sounds=false"]
-    printed = run_forked(*rollout, *brief, *patient * ("--inference.type=rtc" in rollout), env=DRAWING)
-    assert "The simulator counts this episode as a failure." in printed
-    flags = [str(output / POLICY), "--attempts=2", "--robot.env.episode_length=5"]
+    flags = [str(output), "--attempts=2", "--robot.env.episode_length=5"]
+    flags += patient * ("--inference.type=rtc" in rollout)
     assert "RESULT 0 of 2" in run_forked(ROLLOUTS, *flags, env=DRAWING)
 
     flags = ["--runs=cube", "--rooms=nudged", "--episodes=2", f"--policy={output / POLICY}"]

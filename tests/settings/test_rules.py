@@ -67,7 +67,6 @@ def test_scarce_data_gets_more_noise_and_plenty_a_wider_network():
     assert scarce.observation_noise == 5 * usual.observation_noise == 5 * 0.002
     few, many = derived(30, camera=True), derived(30, camera=True, episodes=200)
     assert usual.whiten_observations and scarce.whiten_observations
-    assert not any(own.scene_shift for own in (scarce, usual, few, many))
     assert [own.extrapolation for own in (scarce, usual, few, many)] == [1, 0, 1, 0]
     assert (usual.mlp_dim, plenty.mlp_dim, derived(30, 2_000_000, mlp_dim=192).mlp_dim) == (192, 512, 192)
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from builders import ENV, STATE, make_batch, trained_policy
 
-from lerobot_adaflow.training.augmentation import augment, shift_scene
+from lerobot_adaflow.training.augmentation import augment
 
 
 def augmented(is_paused=None, **settings):
@@ -29,20 +29,8 @@ def test_a_robot_that_is_shifted_in_a_pause_stays_where_it_was_put():
     torch.testing.assert_close(actions, along.expand_as(actions))
 
 
-def test_a_scene_shift_moves_robot_scene_and_targets_together():
-    state, env, actions, policy = augmented(scene_shift=0.2)
-    assert state.std() > 1e-3 and env.std() > 1e-3
-    torch.testing.assert_close(actions, (state[:, -1:] * policy.model.action_frame.slope).expand_as(actions))
-
-
-def test_a_scene_shift_scales_with_the_gap_to_the_nearest_scene():
-    scenes = torch.tensor([0.0, 5, 0, 7]).view(4, 1, 1)
-    shifts = torch.stack([shift_scene({ENV: scenes}, 0.5)[ENV] - scenes for _ in range(2000)])
-    torch.testing.assert_close(shifts.std(dim=0).flatten(), torch.tensor([0.0, 1, 0, 1]), atol=0, rtol=0.05)
-
-
 def test_nothing_is_augmented_or_fitted_in_eval_mode():
-    policy = trained_policy(scene_shift=0.2)
+    policy = trained_policy(state_shift=0.2)
     batch, before = make_batch(policy.config), {k: v.clone() for k, v in policy.state_dict().items()}
     seen = []
     policy.model.encoder.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))

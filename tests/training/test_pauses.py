@@ -64,7 +64,7 @@ def test_a_wait_teaches_only_to_stay_and_its_cue_to_set_off_at_once():
     table = PauseTable(recording([actions], **{STATE: [actions], ENV: [light]}))
     index = torch.tensor([59, 60, 72])
     windows = torch.tensor(actions).float().unfold(0, 16, 1).transpose(1, 2)[index]
-    chunks, steps, weight = table.apply(index, windows, torch.ones(3, 16, dtype=torch.bool))
+    chunks, steps, weight, _ = table.apply(index, windows, torch.ones(3, 16, dtype=torch.bool))
     assert not chunks[0].any() and chunks[1, 2, 0] > 0 and weight[0] < 0.1 * weight[1]
     assert steps[2, 0] == 1 and steps[2, -1] < 0.1  # it runs into the hesitation
 
