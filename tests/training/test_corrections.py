@@ -52,6 +52,9 @@ def test_the_parallax_learns_how_a_pan_moves_the_keypoints_and_a_turn_changes_th
         loss.backward()
         optimiser.step()
     torch.testing.assert_close(slopes.mean(dim=(0, 2, 3)), law, atol=0.1, rtol=0)
+    keypoints = seen.view(32, 1, -1, 6)
+    flow, _ = model.parallax(keypoints, keypoints[..., :2], pose)
+    torch.testing.assert_close(flow.mean(dim=(0, 2, 3))[:, :2], law[:, :2], atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize("pans", [False, True])
