@@ -142,7 +142,8 @@ class AdaFlowConfig(RetiredFields, DiffusionFields, PreTrainedConfig):
             self.tags = [*(self.tags or []), PACKAGE_NAME]
         check_limits(self)
         self.units = Units()
-        lazy_types.register_optimizer()
+        if caller.may_train():  # a run's config may name our optimiser next
+            from .networks import soap  # noqa: F401
 
     @property  # type: ignore[misc]
     def action_feature_names(self) -> list[str] | None:

@@ -94,6 +94,11 @@ def server() -> Any:
     return next(_instances("lerobot.remote_inference.configs", "ServerConfig"), None)
 
 
+def may_train() -> bool:
+    """A robot's command has not imported LeRobot's optimisers, which are slow to import."""
+    return "lerobot.optim" in sys.modules
+
+
 def _instances(module: str, name: str) -> Iterator[Any]:
     if module not in sys.modules:  # then there are none, and importing it would be slow
         return

@@ -9,12 +9,6 @@ if TYPE_CHECKING:
     from lerobot.policies.rtc.configuration_rtc import RTCConfig as RTCConfig
 
 
-def register_optimizer() -> None:
-    """A run's config may name ours after its policy. A robot's command has no optimisers, and needs none."""
-    if "lerobot.optim" in sys.modules:
-        from ..networks import soap  # noqa: F401
-
-
 def __getattr__(name: str) -> Any:
     if name != "RTCConfig":
         raise AttributeError(name)
