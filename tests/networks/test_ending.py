@@ -47,11 +47,12 @@ def test_a_camera_that_cannot_see_the_result_denies_nothing():
 
 
 def test_each_task_has_its_own_end():
+    """Each begins as the other ends."""
     tasks = torch.randn(2, TASK_DIM, generator=torch.Generator().manual_seed(0))
 
     def draw():
         own = int(torch.randint(2, ()))
-        return scenes(8, 5, OBJECT + own), scenes(8, 0, OBJECT + own), tasks[own].expand(16, -1)
+        return scenes(8, 0, OBJECT + 1 - own), scenes(8, 0, OBJECT + own), tasks[own].expand(16, -1)
 
     share_done, first_end = trained(draw), scenes(100, 0)
     assert share_done(first_end, tasks[0].expand(100, -1)) > 0.9
