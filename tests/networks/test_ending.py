@@ -26,11 +26,13 @@ def trained(draw):
     torch.manual_seed(0)
     ending, whitener = Ending(CHANNELS), FeatureWhitener(CHANNELS)
     optimizer, shares = torch.optim.Adam(ending.parameters(), 0.01), torch.tensor([0.1] * 8 + [1.0] * 8)
-    for _ in range(300):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 600)
+    for _ in range(600):
         early, late, task = draw()
         optimizer.zero_grad()
         ending_loss(ending(torch.cat([early, late]), whitener, task).unsqueeze(1), shares).backward()
         optimizer.step()
+        schedule.step()
     return lambda levels, task=None: looks_done(ending(levels, whitener, task).unsqueeze(1)).float().mean()
 
 
