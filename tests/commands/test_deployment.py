@@ -42,9 +42,10 @@ import signal
 from gym_pusht.envs import PushTEnv
 from lerobot.scripts.lerobot_rollout import main
 
-def counted_step(env, action, step=PushTEnv.step, targets=set()):
-    if len(targets) < 12:
-        targets.add(tuple(action))
+# The start is random, and from some the policy reaches its limits within a few ticks.
+def counted_step(env, action, step=PushTEnv.step, targets=[]):
+    if len(targets) < 12 and (len(set(targets)) > 1 or tuple(action) not in targets):
+        targets.append(tuple(action))
         if len(targets) == 12:
             print("Moved")
             signal.raise_signal(signal.SIGINT)
