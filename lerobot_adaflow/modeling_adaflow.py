@@ -231,6 +231,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         self._history = History(self.model.encoder)
         self._action_queue: deque[Tensor] = deque()
         self._noise: Tensor | None = None
+        self._sight = Sight({}, {}, None)  # at the last plan
         self._ensembler = None
         if self.config.temporal_ensemble_coeff is not None:
             self._ensembler = ACTTemporalEnsembler(
@@ -348,11 +349,11 @@ class AdaFlowPolicy(PreTrainedPolicy):
         cond = self.model.encoder(history, sight.keypoints)
         actions = self._plan(history, cond, self._next_noise(cond, noise), prefix).actions
         self.progress = self.model.progress(history, cond).clamp(0, 1)
-        self._last_seen = history, sight
+        self._sight = sight
         return actions
 
     def _looks_done(self, row: int) -> bool:
-        return bool(self.model.looks_done(*self._last_seen)[row])
+        return bool(self.model.looks_done(self._sight, row))
 
     @torch.compiler.disable
     def _next_noise(self, cond: Tensor, given: Tensor | None) -> Tensor | None:

@@ -106,14 +106,7 @@ class WholePolicy(nn.Module):
         )
         plan = unnormalised(self.unnormalizer, ACTION, model.action_frame.to_actions(z, history))[0]
         progress = model.progress(history, cond)[0].clamp(0, 1)
-        return (
-            self.commands(plan),
-            nfe[0],
-            sigma[0],
-            plan,
-            progress,
-            model.looks_done(history, sight)[0],
-        )
+        return (self.commands(plan), nfe[0], sigma[0], plan, progress, model.looks_done(sight, 0))
 
 
 def _only_step(pipeline: PolicyProcessorPipeline, kind: type) -> Any:

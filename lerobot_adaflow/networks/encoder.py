@@ -26,6 +26,7 @@ TASK = "task"
 class Sight(NamedTuple):
     keypoints: dict[str, Tensor]  # (B, steps, D) for each camera
     levels: dict[str, Any]  # a frozen trunk's (B, h, w, ...) of the last frame, or else None
+    task: Tensor | None  # (B, TASK_DIM)
 
 
 class ObservationEncoder(nn.Module):
@@ -106,18 +107,18 @@ class ObservationEncoder(nn.Module):
         return camera.keypoints_in(levels, tasks).float().unflatten(0, size), levels.unflatten(0, size)[:, -1]
 
     def look(self, history: dict[str, Tensor]) -> Sight:
-        sight, task = Sight({}, {}), self.task(history)
+        sight = Sight({}, {}, self.task(history))
         for key in self.camera_keys:
-            sight.keypoints[key], sight.levels[key] = self.read_camera(key, history[key], task)
+            sight.keypoints[key], sight.levels[key] = self.read_camera(key, history[key], sight.task)
         return sight
 
-    def read_endings(self, history: dict[str, Tensor], sight: Sight, rows: Tensor | slice) -> Tensor:
+    def read_endings(self, sight: Sight, rows: Tensor | slice) -> Tensor:
         """Each frozen camera's reading of these rows, as (rows, cameras, 2)."""
-        task, readings = self.task(history), []
-        for ending, (key, camera) in zip(self.endings, self.frozen().items(), strict=True):
-            readings.append(
-                ending(sight.levels[key][rows], camera.whitener, None if task is None else task[rows])
-            )
+        task = None if sight.task is None else sight.task[rows]
+        judges = zip(self.endings, self.frozen().items(), strict=True)
+        readings = [
+            ending(sight.levels[key][rows], camera.whitener, task) for ending, (key, camera) in judges
+        ]
         return torch.stack(readings, dim=1)
 
     def attention(self, key: str, history: dict[str, Tensor]) -> Tensor:

@@ -140,11 +140,11 @@ class FlowModel(nn.Module):
             return cond.new_full((len(cond),), torch.nan)
         return self.progress_head(cond[:, : self.encoder.task_column], self.encoder.task(history))
 
-    def looks_done(self, history: dict[str, Tensor], sight: Sight) -> Tensor:
-        """(B,) whether the scene is as the demonstrations left it. True where no camera can tell."""
+    def looks_done(self, sight: Sight, row: int) -> Tensor:
+        """Whether this robot's scene is as the demonstrations left it. True if no camera can tell."""
         if not self.encoder.endings:
-            return self.velocity_updates.new_ones(len(next(iter(history.values()))), dtype=torch.bool)
-        return looks_done(self.encoder.read_endings(history, sight, slice(None)))
+            return self.velocity_updates.new_ones((), dtype=torch.bool)
+        return looks_done(self.encoder.read_endings(sight, slice(row, row + 1)))[0]
 
     def field(self, x_t: Tensor, t: Tensor, cond: Tensor) -> tuple[Tensor, Tensor]:
         """One network evaluation: the (B, T, A) velocity and the (B,) sigma."""

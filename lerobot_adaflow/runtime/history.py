@@ -43,12 +43,12 @@ class History:
             key: value if key in encoder.camera_keys else torch.cat([t.inputs[key] for t in self._ticks], 1)
             for key, value in self._ticks[-1].inputs.items()
         }
-        sight, task = Sight({}, {}), encoder.task(inputs)
+        sight = Sight({}, {}, encoder.task(inputs))
         for key in encoder.camera_keys:
             new = [tick for tick in dict.fromkeys(seen) if key not in tick.keypoints]
             pictures = [tick.inputs[key] for tick in new]
             frames = torch.cat(pictures, 1) if len(new) > 1 else pictures[0]
-            found, sight.levels[key] = encoder.read_camera(key, frames, task)
+            found, sight.levels[key] = encoder.read_camera(key, frames, sight.task)
             for tick, own in zip(new, found.split(1, dim=1), strict=True):
                 tick.keypoints[key] = own
             sight.keypoints[key] = torch.cat([tick.keypoints[key] for tick in seen], 1)

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..checks.recording import runs_of
 from ..data.recording import Recording
 from ..processing.statistics import rounding
+from .frame_table import FrameTable
 
 # About a person's reaction time: whatever made them move was there this long before they did.
 _REACTION_SECONDS = 0.2
@@ -60,7 +61,7 @@ class PauseTable:
         begins = np.arange(len(weight)) + pauses.ticks_to_skip
         clear = np.where(pauses.ticks_left > 0, _FAR, ahead[np.searchsorted(ahead, begins)] - begins)
         table[recording.index] = np.c_[pauses.ticks_left, pauses.ticks_to_skip, weight, clear]
-        self._table = torch.from_numpy(table).float()
+        self._table = FrameTable(table)
 
     def apply(self, index: Tensor, actions: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The chunks to learn, each step's weight, each sample's, and whether it is in a pause.
@@ -68,9 +69,7 @@ class PauseTable:
         A pause teaches only to stay, since nothing in it tells when it will end. A departure teaches to set
         off at once. Motion teaches to stop only where the other demonstrations stop too.
         """
-        self._table = self._table.to(actions.device)
-        rows = self._table[index.flatten().clamp(max=len(self._table) - 1)]
-        left, skip, weight, clear = rows.split(1, dim=1)
+        left, skip, weight, clear = self._table.at(index, actions.device).split(1, dim=1)
         last = actions.shape[1] - 1
         order = torch.arange(last + 1, device=actions.device)
         steps = torch.where(left > 0, order.minimum(left - 1), order + skip.clamp(max=last)).long()

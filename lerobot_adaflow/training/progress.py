@@ -1,12 +1,12 @@
 """How far along its episode each frame is, for the heads that learn to tell."""
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..data.recording import Recording
 from ..data.roles import Role
+from .frame_table import FrameTable
 from .pauses import pauses_in
 
 _QUADRATIC_BELOW = 0.05
@@ -18,16 +18,11 @@ def shares_done(recording: Recording) -> np.ndarray:
     return np.concatenate([own.cumsum() / max(1, own.sum()) for own in moves])
 
 
-class ProgressTable:
-    def __init__(self, recording: Recording) -> None:
-        self._shares = torch.full((recording.index.max() + 2,), torch.nan)
-        shares = np.where(recording.role == Role.DEMONSTRATION, shares_done(recording), np.nan)
-        self._shares[torch.from_numpy(recording.index)] = torch.from_numpy(shares).float()
-
-    def shares(self, index: Tensor, device: torch.device) -> Tensor:
-        """(B,). NaN for a correction, or a frame that training left out."""
-        self._shares = self._shares.to(device)
-        return self._shares[index.flatten().clamp(max=len(self._shares) - 1)]
+def progress_table(recording: Recording) -> FrameTable:
+    """The share done. NaN for a correction, or a frame that training left out."""
+    shares = np.full(recording.index.max() + 2, np.nan)
+    shares[recording.index] = np.where(recording.role == Role.DEMONSTRATION, shares_done(recording), np.nan)
+    return FrameTable(shares)
 
 
 def progress_loss(guesses: Tensor, shares: Tensor) -> Tensor:

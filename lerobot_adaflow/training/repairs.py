@@ -14,6 +14,7 @@ from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
 from ..data.roles import Role
 from ..flow.solver import per_row
+from .frame_table import FrameTable
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ class RepairTable:
         table = np.tile([1, np.inf, 0], (size, 1))
         table[recording.index, :2] = np.c_[weight / weight.mean(), ticks_left]
         table[recording.left_out, 0], table[spoiled, 0], table[spoiled, 2] = 0, 0, 1
-        self._table, self._has_glitches = torch.from_numpy(table).float(), bool(len(glitches))
+        self._table, self._has_glitches = FrameTable(table), bool(len(glitches))
         self._is_needed = bool(self._lead or len(glitches) or len(recording.left_out) or is_correction.any())
 
     def apply(self, batch: dict[str, Any]) -> tuple[dict[str, Any], Tensor | float]:
@@ -77,10 +78,7 @@ class RepairTable:
         if not self._is_needed:
             return batch, 1.0
         batch, padding, length = dict(batch), f"{ACTION}_is_pad", batch[ACTION].shape[1]
-        self._table = self._table.to(batch[ACTION].device)
-        weight, ticks_left, is_spoiled = self._table[
-            batch["index"].flatten().clamp(max=len(self._table) - 1)
-        ].T
+        weight, ticks_left, is_spoiled = self._table.at(batch["index"], batch[ACTION].device).T
         steps = torch.arange(length, device=weight.device) + self._lead
         batch[ACTION] = batch[ACTION][:, steps.clamp(max=length - 1)]
         is_past = (steps >= length) | (steps - self._lead >= ticks_left.unsqueeze(1))

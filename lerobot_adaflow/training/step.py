@@ -16,10 +16,11 @@ from .batch_norm import AveragedStatistics
 from .corrections import Corrections
 from .extrapolation import Draws, extrapolate, pairing
 from .foresight import FutureTable
+from .frame_table import FrameTable
 from .losses import flow_losses
 from .pauses import PauseTable
 from .preparation import pause_table
-from .progress import ProgressTable, progress_loss
+from .progress import progress_loss, progress_table
 from .repairs import RepairTable
 
 # Adam ignores a loss's scale. A small one keeps the logged total close to the velocity loss, and the
@@ -32,7 +33,7 @@ class Lookups(NamedTuple):
 
     pauses: PauseTable | None = None
     futures: FutureTable | None = None
-    progress: ProgressTable | None = None
+    progress: FrameTable | None = None
     repairs: RepairTable | None = None
     corrections: Corrections | None = None
 
@@ -43,7 +44,7 @@ def look_up(model: FlowModel, recording: Recording | None) -> Lookups:
         return Lookups()
     futures = FutureTable(recording, config.chunk_size) if model.encoder.foresight is not None else None
     corrections = Corrections(recording, model) if model.parallax is not None else None
-    return Lookups(pauses, futures, ProgressTable(recording), RepairTable(recording, config), corrections)
+    return Lookups(pauses, futures, progress_table(recording), RepairTable(recording, config), corrections)
 
 
 def batch_loss(
@@ -105,14 +106,12 @@ def batch_loss(
         loss = loss + weight * logged["foresight_loss"]
     if progress is not None and model.progress_head is not None and augments:
         model.progress_head.has_trained.fill_(True)
-        shares = progress.shares(batch["index"], loss.device)
+        shares = progress.at(batch["index"], loss.device)
         logged["progress_loss"] = progress_loss(model.progress(history, seen), shares)
         loss = loss + _SIDE_LOSS_WEIGHT * is_sound * logged["progress_loss"]
         if model.encoder.endings:
             rows = telling_rows(shares)
-            logged["ending_loss"] = ending_loss(
-                model.encoder.read_endings(history, sight, rows), shares[rows]
-            )
+            logged["ending_loss"] = ending_loss(model.encoder.read_endings(sight, rows), shares[rows])
     loss = loss + _SIDE_LOSS_WEIGHT * (logged.get("parallax_loss", 0) + logged.get("ending_loss", 0))
     numbers = read_if_finite(inputs, *(value.mean() for value in logged.values()))
     return loss, dict(zip(logged, numbers, strict=True))

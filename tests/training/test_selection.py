@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.data.roles import INTERVENTION, SUCCESS, Role, find_roles
-from lerobot_adaflow.training.progress import ProgressTable, progress_loss
+from lerobot_adaflow.training.progress import progress_loss, progress_table
 from lerobot_adaflow.training.repairs import RepairTable
 from lerobot_adaflow.training.selection import worth_learning
 
@@ -67,5 +67,5 @@ def test_a_few_corrections_weigh_half_as_much_as_all_the_demonstrations_and_teac
     index = torch.arange(90)
     _, weight = RepairTable(learned, make_config()).apply({"index": index, "action": torch.zeros(90, 8, 2)})
     assert (weight[80:].sum().item(), weight[:80].sum().item()) == pytest.approx((30, 60))
-    losses = progress_loss(torch.full((90,), 5.0), ProgressTable(learned).shares(index, index.device))
+    losses = progress_loss(torch.full((90,), 5.0), progress_table(learned).at(index, index.device))
     assert losses[:80].all() and not losses[80:].any()
