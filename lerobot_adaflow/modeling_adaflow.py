@@ -277,7 +277,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
                 chunk = self._ensembler.update(chunk).unsqueeze(1)
             if reading:
                 chunk = self._supervision.review(
-                    reading, self.progress, self._looks_done, chunk, 0, self.config.n_action_steps
+                    reading, self.progress, self.looks_done, chunk, 0, self.config.n_action_steps
                 )
             self._action_queue.extend(chunk[:, : self.config.n_action_steps].unbind(dim=1))
         self._ticks_run += 1
@@ -309,7 +309,7 @@ class AdaFlowPolicy(PreTrainedPolicy):
         is_one_frame = OBS_STATE in history and history[OBS_STATE].stride(1) == 0
         history = self._supervision.prepare(reading, history, ran, self.config.max_retries, is_one_frame)
         chunk = self._next_plan(history, None, noise, prefix)
-        return self._supervision.review(reading, self.progress, self._looks_done, chunk, inference_delay or 0)
+        return self._supervision.review(reading, self.progress, self.looks_done, chunk, inference_delay or 0)
 
     def supports_rtc(self) -> bool:
         return True
@@ -352,7 +352,8 @@ class AdaFlowPolicy(PreTrainedPolicy):
         self._sight = sight
         return actions
 
-    def _looks_done(self, row: int) -> bool:
+    def looks_done(self, row: int) -> bool:
+        """Whether this robot's scene, at the last plan, was as the demonstrations left it."""
         return bool(self.model.looks_done(self._sight, row))
 
     @torch.compiler.disable

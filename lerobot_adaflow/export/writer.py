@@ -7,6 +7,7 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lerobot.processor import PolicyProcessorPipeline
 from lerobot.utils.constants import ACTION, OBS_STATE
@@ -130,11 +131,14 @@ def check_parity(
         # As in a dataset: random states draw no warning.
         batch[ACTION] = torch.zeros(1, 1, *policy.config.action_feature.shape)
         with in_torch(policy.model):
-            expected = policy.sample_actions(preprocessor(batch), inputs[NOISE].unsqueeze(0))
-        actions, nfe, _, unbounded, *_ = session.run(
+            policy.predict_action_chunk(preprocessor(batch), inputs[NOISE].unsqueeze(0))
+        actions, nfe, _, unbounded, progress, looks_done = session.run(
             None, {key: value.numpy() for key, value in inputs.items()}
         )
-        errors.append(_distance(whole, expected.actions[0], *map(torch.from_numpy, (actions, unbounded))))
+        expected = policy.last_sample
+        apart = _distance(whole, expected.actions[0], *map(torch.from_numpy, (actions, unbounded)))
+        misjudged = abs(policy.progress.nan_to_num(-1).item() - np.nan_to_num(progress, nan=-1))
+        errors.append(max(apart, misjudged, float(looks_done != policy.looks_done(0))))
         counts.append(int(nfe))
         same_steps = nfe == expected.nfe.item()
         if int8 and not same_steps:

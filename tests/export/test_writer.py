@@ -145,13 +145,16 @@ def test_the_example_pushes_the_block_without_torch(shipped_export):
     assert int(re.search(r"(\d+) of 8 episodes", output)[1]) >= 3
 
 
-def test_an_export_that_differs_is_not_written(checkpoint, tmp_path, monkeypatch):
+@pytest.mark.parametrize("output", ["unbounded", "looks_done"])
+def test_an_export_that_differs_is_not_written(checkpoint, tmp_path, monkeypatch, output):
     forward = writer.WholePolicy.forward
-    monkeypatch.setattr(
-        writer.WholePolicy,
-        "forward",
-        lambda self, inputs: forward(self, inputs | {STATE: inputs[STATE] + 5}),
-    )
+
+    def spoiled(self, inputs):
+        outputs = dict(zip(writer.OUTPUTS, forward(self, inputs), strict=True))
+        outputs[output] = ~outputs[output] if output == "looks_done" else outputs[output] + 5
+        return tuple(outputs.values())
+
+    monkeypatch.setattr(writer.WholePolicy, "forward", spoiled)
     with pytest.raises(SystemExit, match="differs from torch"):
         main(["export", f"--policy.path={checkpoint}", f"--output_dir={tmp_path}/export"])
     assert list(tmp_path.iterdir()) == []
