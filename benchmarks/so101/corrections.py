@@ -11,19 +11,19 @@ import json
 from pathlib import Path
 
 import numpy as np
-from lerobot.datasets import LeRobotDataset, LeRobotDatasetMetadata
-from lerobot.utils.constants import ACTION, DEFAULT_FEATURES, OBS_IMAGES, OBS_STATE
+from lerobot.datasets import LeRobotDatasetMetadata
 
 from lerobot_adaflow.data.roles import INTERVENTION
 from lerobot_adaflow.envs.so101.config import FPS
 from lerobot_adaflow.envs.so101.demonstrator import take_over
 from lerobot_adaflow.envs.so101.environment import SO101Env
 from lerobot_adaflow.evaluation.checkpoints import LoadedPolicy, load_config, load_policy
-from lerobot_adaflow.files.atomic import new_directory, replace_text
+from lerobot_adaflow.files.atomic import replace_text
 
 from ..commands import rate, train
 from .__main__ import demonstrations
 from .episodes import first_tries, first_try, play
+from .recording import recorded, write_episodes
 
 _DEMONSTRATIONS, _MORE = 25, 15
 _FIRST_SEED = 2000  # neither a demonstration's nor an evaluation's
@@ -41,36 +41,15 @@ def correction(loaded: LoadedPolicy, env: SO101Env, seed: int) -> list[dict] | N
         seed,
         lambda tick: (table.hand[2] < _LOW_METRES and tick > FPS) or tick > _PATIENCE_SECONDS * FPS,
     )
-    frames = []
-    for command in take_over(table):
-        frame = {f"{OBS_IMAGES}.{name}": picture for name, picture in env.cameras.pictures().items()}
-        frame |= {OBS_STATE: table.joints().astype("f4"), ACTION: command.astype("f4")}
-        frames.append(frame | {INTERVENTION: np.array([True]), "task": env.task_description})
-        table.step(command)
-    return frames if table.has_succeeded else None
+    return recorded(env, take_over(table), **{INTERVENTION: np.array([True])})
 
 
 def record_corrections(policy: Path, like: Path, folder: Path) -> None:
     """Each as an episode of its own, as LeRobot's DAgger strategy does by default."""
-    features = LeRobotDatasetMetadata("local/so101", like).features
-    features = {
-        key: {name: own[name] for name in ("dtype", "shape", "names")}
-        for key, own in features.items()
-        if key not in DEFAULT_FEATURES
-    }
-    features[INTERVENTION] = {"dtype": "bool", "shape": (1,), "names": None}
-    loaded = load_policy(load_config(str(policy)))
-    with new_directory(folder) as scratch, SO101Env() as env:
-        scratch.rmdir()  # LeRobot wants to create it
-        dataset = LeRobotDataset.create(
-            "local/fixes", FPS, features, scratch, streaming_encoding=True, encoder_drop_on_full=False
-        )
+    loaded, column = load_policy(load_config(str(policy))), {"dtype": "bool", "shape": (1,), "names": None}
+    with SO101Env() as env:
         episodes = filter(None, (correction(loaded, env, seed) for seed in itertools.count(_FIRST_SEED)))
-        for frames in itertools.islice(episodes, _MORE):
-            for frame in frames:
-                dataset.add_frame(frame)
-            dataset.save_episode(parallel_encoding=False)
-        dataset.finalize()
+        write_episodes(itertools.islice(episodes, _MORE), like, folder, **{INTERVENTION: column})
 
 
 def main() -> None:

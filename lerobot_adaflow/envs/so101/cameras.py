@@ -35,6 +35,11 @@ class Cameras:
         spots = np.c_[along, aside, np.full(3, 0.02)] if change == "clutter" else []
         self._clutter = [(spot, np.r_[random.uniform(0, 1, 3), 1].astype("f4")) for spot in spots]
 
+    def hide_object(self) -> None:
+        """It is still there to be grasped."""
+        body = self._model.jnt_bodyid[self._model.jnt_type == mujoco.mjtJoint.mjJNT_FREE]
+        self._model.geom_group[self._model.geom_bodyid == body] = mujoco.mjNGROUP - 1  # which is not drawn
+
     def pictures(self) -> dict[str, np.ndarray]:
         self._data.qpos[:] = self._table.data.qpos
         for stage in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_camlight):
