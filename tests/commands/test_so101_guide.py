@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 
 MOTORS = ["shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll", "gripper"]
 CAMERAS = ["observation.images.front", "observation.images.wrist"]
+STEP = 360 / 4095  # of a servo, in degrees
 # Stopped as Ctrl-C would, after several plans.
 ROLLOUT = """
 import signal
@@ -47,8 +48,9 @@ def record(root):
     dataset = LeRobotDataset.create("you/pick", 30, features, root)
     for seed in range(2):
         episode = arm_episode(seed, joints=6)
+        episode[STATE][1] = episode[STATE][0] + STEP  # a real recording has many such least steps
         for tick in range(20):
-            frame = {key: episode[key][tick].astype("f4") for key in (STATE, "action")}
+            frame = {key: (episode[key][tick] // STEP * STEP).astype("f4") for key in (STATE, "action")}
             picture = np.full((480, 640, 3), 100 + tick, np.uint8)
             dataset.add_frame(frame | dict.fromkeys(CAMERAS, picture) | {"task": episode["task"]})
         dataset.save_episode(parallel_encoding=False)
@@ -66,3 +68,5 @@ def test_the_guide_leads_from_a_recording_to_a_moving_arm(tmp_path, monkeypatch)
     (advice,) = re.findall(r"^Use (.*)", run_forked(*bench, "--seconds=0", "--deadline_ms=1e9"), re.MULTILINE)
     flags = [*advice.split(), "--play_sounds=false", "--robot.calibration_dir=."]
     assert " ".join(["Drove", *MOTORS]) in run_forked(ROLLOUT, *rollout[1:], *flags)
+    refusal = run_forked(ROLLOUT, *rollout[1:], *flags, "--robot.use_degrees=false", exit_code=1)
+    assert "--robot.use_degrees=true" in refusal and "Drove" not in refusal

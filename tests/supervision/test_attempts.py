@@ -6,7 +6,7 @@ import runpy
 import numpy as np
 import pytest
 import torch
-from builders import ENV, STATE, cached, load, train_flags, train_here
+from builders import ENV, STATE, cached, load, train_flags, train_here, write_episodes
 
 from benchmarks import toy_arm
 from benchmarks.toy_arm import BOX, HOME, Arm
@@ -125,6 +125,13 @@ def test_a_joint_that_was_left_elsewhere_eases_in_before_the_task(folder, way, j
     assert arm.has_placed
 
 
+def test_a_new_calibration_is_named_where_it_puts_a_joint_out_of_range(folder, said):
+    _, commands = opened(folder, "synchronous", arm := Arm(107))
+    arm.joints[4] += 45
+    next(commands)
+    assert any("calibrat" in warning and toy_arm.NAMES[4] in warning for warning in said.warnings)
+
+
 @WAYS
 def test_radians_are_refused_before_the_arm_moves(folder, way):
     _, commands = opened(folder, way, arm := Arm(107))
@@ -149,3 +156,32 @@ def test_each_robot_of_a_batch_has_its_own_attempt(folder):
 def test_chunking_knows_which_way_the_arm_is_going(tmp_path):
     loaded = load(trained(tmp_path, [toy_arm.demonstrate(seed, toy_arm.out_and_back) for seed in range(40)]))
     assert toy_arm.count(loaded, "has_touched", delay=2, arms=20) >= 14
+
+
+def test_a_base_parks_and_stays(tmp_path):
+    def seen(way, speed, lift):
+        return {STATE: np.array([lift, speed]), ENV: np.array([way, way**2])}
+
+    def demonstration(way):
+        """A key drives the base to the table, and then the arm lifts."""
+        speeds = np.r_[np.full(round(300 * way), 0.1), np.zeros(60)]
+        lifts = np.r_[np.zeros(len(speeds) - 50), np.linspace(0, 40, 30), np.full(20, 40)]
+        ways, was = way - np.r_[0, speeds[:-1]].cumsum() / 30, np.r_[[[0, 0]], np.c_[speeds, lifts][:-1]]
+        frames = [seen(left, *before) for left, before in zip(ways, was, strict=True)]
+        return {key: np.array([own[key] for own in frames]) for key in frames[0]} | {
+            "action": np.c_[lifts, speeds]
+        }
+
+    episodes = [demonstration(way) for way in np.linspace(0.1, 0.2, 12)]
+    data = cached(write_episodes(tmp_path / "data", episodes, ["lift.pos", "x.vel"]))
+    loaded = load(
+        train_here("--policy.type=adaflow", *train_flags(data, tmp_path / "run", 400), "--batch_size=64")
+    )
+    ways, speed, lift = [0.15], 0, 0
+    for _ in range(30 * 20):
+        batch = {key: torch.tensor(own).float() for key, own in seen(ways[-1], speed, lift).items()}
+        lift, speed = loaded.postprocessor(loaded.policy.select_action(loaded.preprocessor(batch)))[
+            0
+        ].tolist()
+        ways.append(ways[-1] - speed / 30)
+    assert abs(ways[-1]) < 0.03 and np.ptp(ways[150:]) < 1e-4
