@@ -201,8 +201,7 @@ def _checked(cfg: Job) -> Job:
 
 def _budget(preparation: Preparation, minutes: float | None, costs: Costs, is_new: bool) -> Budget:
     usual = _MINUTES_WITH_CAMERAS if preparation.config.image_features else _MINUTES
-    frames, episodes = len(preparation.rows), preparation.episode_count
-    budget = Budget(60 * (minutes or usual), costs, frames, episodes, preparation.source.fps)
+    budget = Budget(60 * (minutes or usual), costs, len(preparation.rows), preparation.source.fps)
     least = budget.least_seconds / 60
     ample = max(usual, math.ceil(2 * least))
     if minutes is None:

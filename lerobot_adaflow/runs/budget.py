@@ -9,8 +9,8 @@ _INSPECTING_SHARE = 0.025
 _STARTS_SECONDS = 10  # of each leg, and of `inspect`
 _LEAST_VIEWS_A_SECOND, _MOST_VIEWS_A_FRAME = 2, 4
 _INSPECTED_FRAMES = (256, 2000)
-# After this many passes over the frames, a policy only learns them by heart. Few scenes are learned sooner.
-_MOST_PASSES, _EPISODES_A_PASS, _LEAST_UPDATES = 50, 3, 8000
+# After this many passes over the frames, a policy only learns them by heart.
+_MOST_PASSES, _LEAST_UPDATES = 50, 8000
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,6 @@ class Budget:
     seconds: float
     costs: Costs
     frames: int
-    episodes: int
     fps: float
 
     @property
@@ -43,8 +42,7 @@ class Budget:
         return max(self.least_views, min(affordable, _MOST_VIEWS_A_FRAME * self.frames))
 
     def most_updates(self, batch_size: int) -> int:
-        passes = min(self.episodes / _EPISODES_A_PASS, _MOST_PASSES)
-        return max(_LEAST_UPDATES, int(passes * self.frames / batch_size))
+        return max(_LEAST_UPDATES, _MOST_PASSES * self.frames // batch_size)
 
     @property
     def least_seconds(self) -> float:

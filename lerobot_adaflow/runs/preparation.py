@@ -66,7 +66,6 @@ class Preparation:
         self._seen_before = set((seen_before or "").split())
 
         used = np.unique(recording.dataset_episode).tolist()
-        self.episode_count = len(used)
         shown = Counter(task for episode in used for task in source.meta.episodes[episode]["tasks"])
         self.usual_task: str = max(shown, key=shown.__getitem__, default="")  # one episode's may have a typo
 

@@ -232,9 +232,7 @@ def test_the_first_motion_of_each_episode_gets_more_views_and_no_frame_is_left_o
 
 @pytest.mark.parametrize("frames", [2_000, 25_000, 250_000])
 def test_the_preparation_leaves_most_of_the_time_for_training(frames):
-    budget = Budget(
-        1200, Costs(spent=10, caching=frames * 2e-4, view=0.016, inspecting=0.02), frames, 50, fps=30
-    )
+    budget = Budget(1200, Costs(spent=10, caching=frames * 2e-4, view=0.016, inspecting=0.02), frames, fps=30)
     assert budget.least_seconds < 1200 and frames / 15 <= budget.views <= 4 * frames
     assert budget.views * 0.016 + budget.closing_seconds < 0.4 * 1200
 
@@ -268,12 +266,3 @@ def test_a_camera_that_is_left_out_is_neither_cached_nor_read(small, tmp_path, m
     monkeypatch.setattr(CacheReader, "read", lambda self, key, rows: keys.add(key) or read(self, key, rows))
     train_here("--policy.type=adaflow", blind, *flags)
     assert STATE in keys and IMAGE not in keys
-
-
-@pytest.mark.parametrize(
-    ("episodes", "length", "updates"),
-    [(12, 300, 8000), (50, 300, 8000), (48, 1000, 24000), (200, 160, 50000)],
-)
-def test_few_episodes_get_fewer_passes_and_long_ones_more_updates(episodes, length, updates):
-    budget = Budget(900, Costs(spent=0, caching=0, view=0, inspecting=0), episodes * length, episodes, fps=30)
-    assert budget.most_updates(batch_size=32) == updates
