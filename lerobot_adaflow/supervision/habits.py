@@ -15,6 +15,7 @@ class Habits:
     is_target: np.ndarray  # a position for the same column of the state
     is_velocity: np.ndarray  # zero stops it
     start: np.ndarray  # where it usually begins
+    start_margin: np.ndarray  # the farthest from there that it began
     low: np.ndarray  # where it has been
     high: np.ndarray
     unit: np.ndarray  # its range, or another joint's if it was never put to work

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.robot import joint_label
 from ..checks.senses import Lookout
 from .finish import NEARLY_DONE, NOT_BEGUN, Finish
 from .grip import Grip
 from .habits import Habits
-from .paths import Places, Repeats, glide, is_at_home, is_near, retrace, slowed
+from .paths import SAME_PLACE, Places, Repeats, glide, is_at_home, is_near, retrace, slowed
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Supervisor:
     def __init__(self, facts: dict[str, Any], max_retries: int) -> None:
         self._habits, self._lookout = Habits.read(facts["habits"]), Lookout(facts)
         self._fps, self._max_retries = facts["fps"] or 30, max_retries
+        self._names = (facts["state_limits"] or {}).get("names")
         self._can_retrace = self._habits.is_target.all()
         self._finish = Finish(self._habits.ending)
         self.plan = self._way = np.empty((0, len(self._habits.unit)))
@@ -83,6 +85,7 @@ class Supervisor:
         joints = plan[0] if state is None or not habits.is_target.any() else state
         joints = np.where(habits.is_target, joints, plan[0])
         if is_first:
+            self._first_pose = joints
             self._begin_attempt(joints)
             self._ease_in(joints)
         elif self._ran is None:  # the robot is somewhere along the last plan
@@ -201,8 +204,21 @@ class Supervisor:
             self._has_given_up = self._is_resting = True
             logger.warning(
                 f"{reason}, and that was try {self.tries}. It goes back to its start, and holds still until "
-                "the policy is reset. --policy.max_retries sets how often it tries again."
+                f"the policy is reset. --policy.max_retries sets how often it tries again.{self._odd_start()}"
             )
         else:
             self.tries += 1
             logger.info("%s. Going back for try %d.", reason, self.tries)
+
+    def _odd_start(self) -> str:
+        """A new calibration moves the resting pose too. So does a person, so only a failure brings it up."""
+        habits, pose = self._habits, self._first_pose
+        is_odd = np.abs(pose - habits.start) > habits.start_margin + SAME_PLACE * habits.unit
+        joints = "; ".join(
+            f"{joint_label(self._names, j)} at {pose[j]:.3g}, not {habits.start[j]:.3g}"
+            for j in np.flatnonzero(is_odd).tolist()
+        )
+        return joints and (
+            f" It began where no demonstration did: {joints}. If it stood in its usual place, it was "
+            "calibrated anew: restore the calibration that you recorded with."
+        )

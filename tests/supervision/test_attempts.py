@@ -100,6 +100,7 @@ def test_it_gives_up_after_its_retries_and_never_calls_that_done(folder, retries
     sent = run(commands, 30, until=lambda: policy.is_done)
     assert len(sent) == 900 and policy.tries == tries
     assert sum("holds still until" in warning for warning in said.warnings) == bool(retries)
+    assert not any("calibrat" in warning for warning in said.warnings)
     assert not retries or (np.ptp(sent[-60:], axis=0).max() < 1e-3 and np.abs(sent[-1] - HOME).max() < 6)
 
 
@@ -125,11 +126,21 @@ def test_a_joint_that_was_left_elsewhere_eases_in_before_the_task(folder, way, j
     assert arm.has_placed
 
 
-def test_a_new_calibration_is_named_where_it_puts_a_joint_out_of_range(folder, said):
-    _, commands = opened(folder, "synchronous", arm := Arm(107))
-    arm.joints[4] += 45
-    next(commands)
-    assert any("calibrat" in warning and toy_arm.NAMES[4] in warning for warning in said.warnings)
+@WAYS
+def test_a_new_calibration_is_named_as_the_cause_of_its_misses(folder, way, caplog):
+    class Recalibrated(Arm):
+        offset = np.array([17, 0, 0, 0, 0, 0])
+
+        def observe(self):
+            return (seen := super().observe()) | {STATE: seen[STATE] + self.offset}
+
+        def step(self, command):
+            super().step(command - self.offset)
+
+    _, commands = opened(folder, way, Recalibrated(107))
+    run(commands, 40, until=lambda: "holds still until" in caplog.text)
+    assert "calibrated anew" in caplog.text
+    assert [name for name in toy_arm.NAMES if f"'{name}' at" in caplog.text] == [toy_arm.NAMES[0]]
 
 
 @WAYS
