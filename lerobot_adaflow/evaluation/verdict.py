@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.stats import t as student
 from torch import Tensor
@@ -13,10 +14,12 @@ from .frames import Frames
 ALL_CAMERAS = "all cameras"
 SEES, BLIND, UNSURE = "sees", "hardly uses", "cannot tell"
 _MOST_FRAMES = 2000
-_LOOK_ALIKES = 6
+_LOOK_ALIKES, _RIDGE = 12, 0.05
+# Most of a task, such as carrying to a fixed place, needs no sight.
+_TELLING_SHARE = 1 / 3
 _ANOTHER_TASK = 1e9
 LEAST_EPISODES = 3
-# Most of the error is the demonstrator's own unevenness, so a policy that works gains only 10 to 30%.
+# Most of the error is the demonstrator's own unevenness, so a policy that works gains only a part of it.
 _LEAST_GAIN = 0.04
 
 
@@ -27,6 +30,15 @@ class Ratio:
     value: float
     low: float
     high: float
+
+
+@dataclass(frozen=True)
+class _LookAlikes:
+    """For each frame, some of other episodes."""
+
+    rows: Tensor  # (N, K), the nearest first
+    weights: Tensor  # (N, K), which add up to 1
+    distance: Tensor  # their mean; infinite if its task has too few
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Verdict:
         opening = {SEES: "the policy sees", BLIND: "the policy hardly uses it", UNSURE: "cannot tell"}
         return (
             f"{camera}: {opening[self.sight(camera)]}. It removes {own['gain']:.0%} ({own['gain_low']:.0%} "
-            f"to {own['gain_high']:.0%}) of the error."
+            f"to {own['gain_high']:.0%}) of the error, where it counts most."
         )
 
     @property
@@ -93,49 +105,65 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
     others have nearly the same joints, and then nearly the same time, and the lesser gain counts.
 
     `mean` and `top` are how far the plan moves, as a share of the plans' own spread. `gain` is the share of
-    its error that the true picture removes.
+    its error that the true picture removes, on the frames where it tells the most that the joints do not.
     """
     encoder, cond = model.encoder, frames.cond
     joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
-    (distance, same_joints), (_, same_time) = (
-        _look_alikes(model, frames, own) for own in (joints, frames.frame.unsqueeze(1).float())
-    )
-    is_judged = is_unseen & distance.isfinite()
+    by_joints, by_time = (_look_alikes(model, frames, own) for own in (joints, frames.frame[:, None].float()))
+    judged = (is_unseen & by_joints.distance.isfinite()).nonzero().flatten()
     columns = {key: encoder.columns(key) for key in encoder.camera_keys}
     if len(columns) > 1:  # one can stand in for another
         columns[ALL_CAMERAS] = torch.cat(list(columns.values()))
 
     plans, dependence = _one_step(model, frames, cond), {}
-    spread, seeing = plans.var(dim=0).mean().sqrt().clamp(min=1e-9), plan_errors(model, frames, plans)
+    spread = plans.var(dim=0).mean().sqrt().clamp(min=1e-9)
     for key, own in columns.items():
-        misled = [_misled(model, frames, own, others) for others in (same_joints, same_time)]
-        change = (misled[0][0] - plans).square().mean(dim=(1, 2)).sqrt() / spread
+        change = _apart(_misled(model, frames, own, cond[by_joints.rows[:, 0]]), plans) / spread
         dependence[key] = {"mean": change.mean().item(), "top": change.quantile(0.95).item()}
-        # Their mean is what it would plan without this episode's pictures.
-        blind = (plan_errors(model, frames, guesses.mean(dim=0))[is_judged] for guesses in misled)
-        ratios = (_ratio(seeing[is_judged], errors, frames.episode[is_judged]) for errors in blind)
-        if left := max(filter(None, ratios), key=lambda ratio: ratio.high, default=None):
-            dependence[key] |= {"gain": 1 - left.value, "gain_low": 1 - left.high, "gain_high": 1 - left.low}
+        if frames.episode[judged].unique().numel() < LEAST_EPISODES:
+            continue
+        blind = _blind(model, frames, own, by_joints, judged)
+        news = _apart(blind, plans[judged]) / (by_joints.distance[judged] + 1e-6)
+        rows = judged[is_telling := _is_among_highest(news, frames.episode[judged])]
+        telling, seeing = frames[rows], plan_errors(model, frames[rows], plans[rows])
+        ratios = (
+            _ratio(seeing, plan_errors(model, telling, guess), telling.episode)
+            for guess in (blind[is_telling], _blind(model, frames, own, by_time, rows))
+        )
+        left = max(ratios, key=lambda ratio: ratio.high)
+        dependence[key] |= {"gain": 1 - left.value, "gain_low": 1 - left.high, "gain_high": 1 - left.low}
     return dependence
 
 
-def _misled(model: FlowModel, frames: Frames, columns: Tensor, others: Tensor) -> Tensor:
-    """(others, B, T, A) plans, with these columns of `cond` from each of the (B, others) rows."""
-    swapped, plans = frames.cond.clone(), []
-    for other in others.T:
-        swapped[:, columns] = frames.cond[other][:, columns]
-        plans.append(_one_step(model, frames, swapped))
-    return torch.stack(plans)
+def _blind(model: FlowModel, frames: Frames, columns: Tensor, alikes: _LookAlikes, rows: Tensor) -> Tensor:
+    """What it would plan for these rows without their own episode's pictures."""
+    own = frames[rows]
+    plans = torch.stack([_misled(model, own, columns, frames.cond[other]) for other in alikes.rows[rows].T])
+    return torch.einsum("bk,kbta->bta", alikes.weights[rows], plans)
 
 
-def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio | None:
+def _misled(model: FlowModel, frames: Frames, columns: Tensor, other_cond: Tensor) -> Tensor:
+    swapped = frames.cond.clone()
+    swapped[:, columns] = other_cond[:, columns]
+    return _one_step(model, frames, swapped)
+
+
+def _apart(plans: Tensor, others: Tensor) -> Tensor:
+    return (plans - others).square().mean(dim=(1, 2)).sqrt()
+
+
+def _is_among_highest(values: Tensor, episode: Tensor) -> Tensor:
+    """Of its own episode, so that the episodes stay independent."""
+    ranks = pd.Series(values.cpu().numpy()).groupby(episode.cpu().numpy()).rank("first", pct=True)
+    return torch.tensor(ranks.to_numpy() > 1 - _TELLING_SHARE, device=values.device)
+
+
+def _ratio(above: Tensor, below: Tensor, episode: Tensor) -> Ratio:
     """The geometric mean, which a few wild frames do not sway. An episode's frames err together, so the
     interval is over the episodes."""
     _, owner = np.unique(episode.cpu().numpy(), return_inverse=True)
-    if (count := len(set(owner))) < LEAST_EPISODES:
-        return None
     logs = np.bincount(owner, ((above + 1e-9) / (below + 1e-9)).log().cpu().numpy()) / np.bincount(owner)
-    margin = student.ppf(0.975, count - 1) * logs.std(ddof=1) / np.sqrt(count)
+    margin = student.ppf(0.975, len(logs) - 1) * logs.std(ddof=1) / np.sqrt(len(logs))
     return Ratio(*np.exp(logs.mean() + np.array([0, -margin, margin])).tolist())
 
 
@@ -144,8 +172,8 @@ def _one_step(model: FlowModel, frames: Frames, cond: Tensor) -> Tensor:
     return torch.cat([z + model.field(z, z.new_zeros(len(z)), c)[0] for z, c in blocks])
 
 
-def _look_alikes(model: FlowModel, frames: Frames, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame's nearest by its point, in other episodes of its task: their mean distance and rows."""
+def _look_alikes(model: FlowModel, frames: Frames, points: Tensor) -> _LookAlikes:
+    """Each frame's nearest by its point, in other episodes of its task."""
     encoder, cond = model.encoder, frames.cond
     ties = torch.rand(len(cond), len(cond), generator=torch.Generator().manual_seed(0)).to(cond.device)
     distance = torch.cdist(points, points) + 1e-6 * ties
@@ -155,4 +183,16 @@ def _look_alikes(model: FlowModel, frames: Frames, points: Tensor) -> tuple[Tens
     distance[frames.episode.unsqueeze(1) == frames.episode] = torch.inf
     nearest = distance.topk(min(_LOOK_ALIKES, int(distance.isfinite().sum(dim=1).min())), largest=False)
     is_alone = nearest.values[:, -1] >= _ANOTHER_TASK
-    return nearest.values.mean(dim=1).masked_fill(is_alone, torch.inf), nearest.indices
+    weights = _centring_weights(points[nearest.indices] - points.unsqueeze(1))
+    return _LookAlikes(nearest.indices, weights, nearest.values.mean(dim=1).masked_fill(is_alone, torch.inf))
+
+
+def _centring_weights(offsets: Tensor) -> Tensor:
+    """(N, K) weights under which (N, K, D) offsets nearly cancel, as in locally linear embedding.
+
+    Among few frames, the nearest are not near. Their pictures then put the arm in the wrong place, and a
+    plain mean would credit the true picture with that."""
+    gram = offsets.cpu().double() @ offsets.cpu().double().mT
+    ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2).mean(dim=1) + 1e-12
+    weights = (gram + ridge.view(-1, 1, 1) * torch.eye(gram.shape[1])).inverse().sum(dim=2)
+    return (weights / weights.sum(dim=1, keepdim=True)).to(offsets)

@@ -17,7 +17,6 @@ def test_the_interval_covers_the_true_ratio_though_an_episodes_frames_err_togeth
         for _ in range(400)
     ]
     assert 0.9 < np.mean([own.low < 0.5 < own.high for own in ratios]) < 0.99
-    assert _ratio(torch.ones(60), torch.ones(60), episode[:60]) is None
 
 
 @pytest.mark.parametrize(
@@ -30,22 +29,33 @@ def test_only_an_interval_that_is_clear_gives_a_verdict(low, high, words):
     assert ("move it" in verdict.advice) == ("hardly" in words)
 
 
-@pytest.mark.parametrize("shown", ["object", "arm", "time"])
-def test_a_picture_that_only_shows_the_arm_or_the_time_is_not_sight(shown):
+def judged(arm, picture, episode, frame, unseen=10):
     """The demonstrator does just what the picture shows, and so does the policy."""
-    episode, frame = torch.arange(20).repeat_interleave(40), torch.arange(40).repeat(20)
-    arm = torch.randint(5, (800,)).float()
-    picture = {"object": torch.randn(20)[episode], "arm": arm, "time": frame.float()}[shown]
-    chunk, rows = (picture + 0.1 * torch.randn(800)).view(-1, 1, 1), torch.arange(800)
-    cond, valid = torch.stack([arm, picture], dim=1), torch.ones(800, 1)
+    chunk, rows = (picture + 0.1 * torch.randn(len(arm))).view(-1, 1, 1), torch.arange(len(arm))
+    cond, valid = torch.column_stack([picture, arm]), torch.ones(len(arm), 1)
     frames = Frames(rows, episode, frame, cond, chunk, valid, 0 * chunk, rows, rows)
-    columns = {"joints": torch.tensor([0]), "front": torch.tensor([1])}
+    columns = {"joints": torch.arange(1, cond.shape[1]), "front": torch.tensor([0])}
     encoder = SimpleNamespace(
         vector_keys=["joints"], camera_keys=["front"], columns=columns.get, task_embedding=None
     )
-    model = SimpleNamespace(encoder=encoder, field=lambda z, t, cond: (cond[:, 1].view(z.shape), None))
-    verdict = judge(model, frames, rows >= 0, episode < 10)
-    assert verdict.sight("front") == ("sees" if shown == "object" else "hardly uses")
+    model = SimpleNamespace(encoder=encoder, field=lambda z, t, cond: (cond[:, 0].view(z.shape), None))
+    return judge(model, frames, rows >= 0, episode < unseen).sight("front")
+
+
+EPISODE, FRAME = torch.arange(20).repeat_interleave(40), torch.arange(40).repeat(20)
+
+
+@pytest.mark.parametrize("shown", ["object", "arm", "time"])
+def test_a_picture_that_only_shows_the_arm_or_the_time_is_not_sight(shown):
+    arm = torch.randint(5, (800,)).float()
+    picture = {"object": torch.randn(20)[EPISODE], "arm": arm, "time": FRAME.float()}[shown]
+    assert judged(arm, picture, EPISODE, FRAME) == ("sees" if shown == "object" else "hardly uses")
+    assert judged(arm, picture, EPISODE, FRAME, unseen=2) == "cannot tell"
+
+
+def test_a_picture_of_the_arm_is_not_sight_where_no_other_frame_has_quite_its_joints():
+    arm = torch.rand(800, 4)
+    assert judged(arm, arm.sum(dim=1), EPISODE, FRAME) != "sees"
 
 
 def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
