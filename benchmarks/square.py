@@ -52,6 +52,7 @@ RUNS = {
     "deltas_seed_2": Run("deltas", ("--seed=2000",)),
     "absolute_seed_2": Run("absolute", ("--seed=2000",)),
     "deltas_first_50": Run("deltas", (_FIRST_50,)),
+    "deltas_first_50_seed_2": Run("deltas", (_FIRST_50, "--seed=2000")),
     "absolute_first_50": Run("absolute", (_FIRST_50,)),
     "cameras": Run("cameras", minutes=45, episodes=100),
 }
