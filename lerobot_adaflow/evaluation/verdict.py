@@ -111,6 +111,7 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
     joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
     by_joints, by_time = (_look_alikes(model, frames, own) for own in (joints, frames.frame[:, None].float()))
     judged = (is_unseen & by_joints.distance.isfinite()).nonzero().flatten()
+    has_enough_episodes = frames.episode[judged].unique().numel() >= LEAST_EPISODES
     columns = {key: encoder.columns(key) for key in encoder.camera_keys}
     if len(columns) > 1:  # one can stand in for another
         columns[ALL_CAMERAS] = torch.cat(list(columns.values()))
@@ -120,12 +121,14 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
     for key, own in columns.items():
         change = _apart(_misled(model, frames, own, cond[by_joints.rows[:, 0]]), plans) / spread
         dependence[key] = {"mean": change.mean().item(), "top": change.quantile(0.95).item()}
-        if frames.episode[judged].unique().numel() < LEAST_EPISODES:
+        if not has_enough_episodes:
             continue
         blind = _blind(model, frames, own, by_joints, judged)
         news = _apart(blind, plans[judged]) / (by_joints.distance[judged] + 1e-6)
-        rows = judged[is_telling := _is_among_highest(news, frames.episode[judged])]
-        telling, seeing = frames[rows], plan_errors(model, frames[rows], plans[rows])
+        is_telling = _is_among_highest(news, frames.episode[judged])
+        rows = judged[is_telling]
+        telling = frames[rows]
+        seeing = plan_errors(model, telling, plans[rows])
         ratios = (
             _ratio(seeing, plan_errors(model, telling, guess), telling.episode)
             for guess in (blind[is_telling], _blind(model, frames, own, by_time, rows))
@@ -192,7 +195,8 @@ def _centring_weights(offsets: Tensor) -> Tensor:
 
     Among few frames, the nearest are not near. Their pictures then put the arm in the wrong place, and a
     plain mean would credit the true picture with that."""
-    gram = offsets.cpu().double() @ offsets.cpu().double().mT
+    precise = offsets.cpu().double()
+    gram = precise @ precise.mT
     ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2).mean(dim=1) + 1e-12
     weights = (gram + ridge.view(-1, 1, 1) * torch.eye(gram.shape[1])).inverse().sum(dim=2)
     return (weights / weights.sum(dim=1, keepdim=True)).to(offsets)

@@ -62,11 +62,12 @@ def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.
     pace = np.maximum(_borrowing(pace, idle), unit / max(map(len, episodes)))
     moving = np.abs(np.where(np.abs(actions) > rounding(unit), actions, np.inf))
     starts = states[[rows[0] for rows in episodes]]
+    start = np.median(starts, axis=0)
     habits = dataclasses.replace(
         _plain_habits(is_target, both.min(axis=0), both.max(axis=0), unit, _STRIDE_SHARE * pace),
         is_velocity=is_velocity,
-        start=np.median(starts, axis=0),
-        start_margin=np.abs(starts - np.median(starts, axis=0)).max(axis=0),
+        start=start,
+        start_margin=np.abs(starts - start).max(axis=0),
         pace=np.where(is_target, pace, np.inf),
         lead=np.where(is_target, usual_most(actions - states) + _LEAD_TICKS * pace, np.inf),
         dead_band=np.where(is_velocity, np.nan_to_num(moving.min(axis=0), posinf=0) / 2, 0),
