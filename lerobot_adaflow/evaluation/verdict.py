@@ -19,6 +19,8 @@ _LOOK_ALIKES, _RIDGE = 12, 0.05
 _TELLING_SHARE = 1 / 3
 _ANOTHER_TASK = 1e9
 LEAST_EPISODES = 3
+# Among fewer episodes of a task, none has the arm in the same place, so a picture of it passes for sight.
+_LEAST_COMPARED = 10
 # Most of the error is the demonstrator's own unevenness, so a policy that works gains only a part of it.
 _LEAST_GAIN = 0.04
 
@@ -52,7 +54,10 @@ class Verdict:
 
     def of_camera(self, camera: str) -> str:
         if "gain" not in (own := self.cameras.get(camera, {})):
-            return f"{camera}: cannot tell whether the policy uses it."
+            return (
+                f"{camera}: cannot tell whether the policy uses it. That takes {_LEAST_COMPARED} episodes of "
+                f"a task, and {LEAST_EPISODES} that it has not trained on."
+            )
         opening = {SEES: "the policy sees", BLIND: "the policy hardly uses it", UNSURE: "cannot tell"}
         return (
             f"{camera}: {opening[self.sight(camera)]}. It removes {own['gain']:.0%} ({own['gain_low']:.0%} "
@@ -110,7 +115,7 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
     encoder, cond = model.encoder, frames.cond
     joints = torch.cat([cond[:, :0], *(cond[:, encoder.columns(key)] for key in encoder.vector_keys)], dim=1)
     by_joints, by_time = (_look_alikes(model, frames, own) for own in (joints, frames.frame[:, None].float()))
-    judged = (is_unseen & by_joints.distance.isfinite()).nonzero().flatten()
+    judged = (is_unseen & by_joints.distance.isfinite() & _has_peers(model, frames)).nonzero().flatten()
     has_enough_episodes = frames.episode[judged].unique().numel() >= LEAST_EPISODES
     columns = {key: encoder.columns(key) for key in encoder.camera_keys}
     if len(columns) > 1:  # one can stand in for another
@@ -136,6 +141,14 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
         left = max(ratios, key=lambda ratio: ratio.high)
         dependence[key] |= {"gain": 1 - left.value, "gain_low": 1 - left.high, "gain_high": 1 - left.low}
     return dependence
+
+
+def _has_peers(model: FlowModel, frames: Frames) -> Tensor:
+    """Whether each frame's task has enough episodes to compare."""
+    encoder, episode = model.encoder, frames.episode
+    task = 0 * episode if encoder.task_embedding is None else frames.cond[:, encoder.task_column]
+    counts = pd.Series(episode.cpu().numpy()).groupby(task.cpu().numpy()).transform("nunique")
+    return torch.tensor(counts.to_numpy() >= _LEAST_COMPARED, device=episode.device)
 
 
 def _blind(model: FlowModel, frames: Frames, columns: Tensor, alikes: _LookAlikes, rows: Tensor) -> Tensor:

@@ -58,6 +58,12 @@ def test_a_picture_of_the_arm_is_not_sight_where_no_other_frame_has_quite_its_jo
     assert judged(arm, arm.sum(dim=1), EPISODE, FRAME) != "sees"
 
 
+@pytest.mark.parametrize(("episodes", "sight"), [(4, "cannot tell"), (9, "cannot tell"), (10, "sees")])
+def test_a_few_episodes_are_too_few_to_compare(episodes, sight):
+    episode, frame = EPISODE[: 40 * episodes], FRAME[: 40 * episodes]
+    assert judged(torch.rand(len(episode)), 10.0 * (episode % 2), episode, frame) == sight
+
+
 def test_spoiled_episodes_are_named_with_their_reasons_and_no_others():
     def missing(arm):
         legs = toy_arm.pick(arm)
