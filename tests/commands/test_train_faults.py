@@ -1,21 +1,22 @@
 """`lerobot-adaflow train` when something comes between two runs of it, or between it and its files."""
 
 import errno
+import itertools
 import json
 import os
 import shlex
 import shutil
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from builders import POLICY, STATE, arm_episode, load, write_episodes
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from lerobot_adaflow.cli import main, train
+from lerobot_adaflow.cli import inspect, main
 from lerobot_adaflow.files import patterns, shell
-from lerobot_adaflow.runs import advice, legs
-from lerobot_adaflow.runs.clock import AwakeClock
-from lerobot_adaflow.runs.folder import RunFolder
+from lerobot_adaflow.runs import advice
 
 pytestmark = pytest.mark.slow
 
@@ -24,72 +25,100 @@ def record(root, episodes=2):
     return write_episodes(root, [arm_episode(seed) for seed in range(episodes)])
 
 
-def command(dataset, output, *flags):
+def command(dataset, output, *flags, length="--steps=2"):
     data = ["--dataset.repo_id=local/test", f"--dataset.root={dataset}"]
-    return ["train", *data, f"--output_dir={output}", "--steps=2", *flags]
+    return ["train", *data, f"--output_dir={output}", length, *flags]
 
 
-def fail_in(monkeypatch, module, name, error, flags):
+def raising(error):
     def fail(*_):
         raise error
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
-        patch.setattr(module, name, fail)
+    return fail
+
+
+@contextmanager
+def in_update(number, event):
+    updates = itertools.count(1)
+    with register_optimizer_step_post_hook(lambda *_: next(updates) == number and event()):
+        yield
+
+
+def last_words(flags):
+    with pytest.raises((SystemExit, KeyboardInterrupt)) as stop:
         main(flags)
     return str(stop.value).strip()
+
+
+@pytest.fixture
+def stopped_run(tmp_path):
+    """The command of a run that was interrupted after its first checkpoint."""
+    (tmp_path / "recipe.yaml").write_text("batch_size: 4")
+    flags = command(record(tmp_path / "data"), tmp_path / "run", f"--config_path={tmp_path / 'recipe.yaml'}")
+    with in_update(2, raising(KeyboardInterrupt())):
+        last_words(flags)
+    return flags
 
 
 def printed_command(capsys):
     return shlex.split(capsys.readouterr().out.splitlines()[-1].partition(" <the")[0])
 
 
-def test_a_resumed_run_refuses_new_data_and_a_new_recipe_but_not_new_dates(tmp_path, monkeypatch):
-    data, recipe = record(tmp_path / "data"), tmp_path / "recipe.yaml"
-    recipe.write_text("batch_size: 4")
-    flags = command(data, tmp_path / "run", f"--config_path={recipe}")
-    stopped = fail_in(monkeypatch, legs, "train_to_the_end", KeyboardInterrupt(), flags)
-    assert stopped == "Stopped. Run the same command to go on."
-
-    recipe.write_text("batch_size: 8")
-    with pytest.raises(SystemExit, match="its recipe changed"):
-        main(flags)
-    recipe.write_text("batch_size: 4")
-    data.rename(tmp_path / "first")
+def test_a_resumed_run_refuses_new_data_but_not_new_dates(stopped_run, tmp_path, capsys):
+    (data := tmp_path / "data").rename(tmp_path / "first")
     record(data, episodes=3)
-    with pytest.raises(SystemExit, match="its dataset changed"):
-        main(flags)
+    assert "its dataset changed" in last_words(stopped_run)
     shutil.rmtree(data)
     shutil.copytree(tmp_path / "first", data, copy_function=shutil.copy)
-    main(flags)
-    assert (tmp_path / "run" / POLICY).is_dir()
+    main(stopped_run)
+    assert "Resuming at update 1 of 2" in capsys.readouterr().out
+
+
+def test_a_resumed_run_refuses_a_new_recipe(stopped_run, tmp_path):
+    (tmp_path / "recipe.yaml").write_text("batch_size: 8")
+    assert "its recipe changed" in last_words(stopped_run)
 
 
 def test_a_run_that_was_stopped_in_its_inspection_finishes(tmp_path, monkeypatch, capsys):
     flags = command(record(tmp_path / "data"), tmp_path / "run")
-    fail_in(monkeypatch, train, "run_command", KeyboardInterrupt(), flags)
+    with monkeypatch.context() as patch:
+        patch.setattr(inspect, "run", raising(KeyboardInterrupt()))
+        last_words(flags)
     capsys.readouterr()
     main(flags)
     printed = capsys.readouterr().out
     assert "Mean NFE" in printed and "Run the policy with" in printed
 
 
-def test_a_full_disk_is_one_line(tmp_path, monkeypatch):
-    error = RuntimeError(f"Error while serializing: {os.strerror(errno.ENOSPC)} (os error 28)")
-    said = fail_in(
-        monkeypatch, legs, "train_to_the_end", error, command(record(tmp_path / "a"), tmp_path / "run")
-    )
-    assert said.endswith("is full. Free some space, and run the same command.") and "\n" not in said
+@pytest.mark.parametrize(
+    ("error", "way_on"),
+    [
+        (KeyboardInterrupt(), "Stopped. Run the same command to go on."),
+        (
+            RuntimeError(f"Error while serializing: {os.strerror(errno.ENOSPC)} (os error 28)"),
+            "is full. Free some space, and run the same command.",
+        ),
+    ],
+    ids=["ctrl_c", "full_disk"],
+)
+def test_a_stop_is_one_line_that_says_how_to_go_on(tmp_path, error, way_on):
+    with in_update(1, raising(error)):
+        said = last_words(command(record(tmp_path / "data"), tmp_path / "run"))
+    assert said.endswith(way_on) and "\n" not in said
 
 
 def test_a_folder_with_no_symbolic_links_is_refused_before_any_work(tmp_path, monkeypatch):
     flags = command(record(tmp_path / "data"), tmp_path / "run")
-    assert "Developer Mode" in fail_in(monkeypatch, Path, "symlink_to", PermissionError(), flags)
+    monkeypatch.setattr(Path, "symlink_to", raising(PermissionError()))
+    assert "Developer Mode" in last_words(flags)
     assert not (tmp_path / "run" / "data").exists()
 
 
-def test_a_second_run_in_one_folder_is_refused(tmp_path):
-    with RunFolder(tmp_path / "run").locked(), pytest.raises(SystemExit, match="Another run is at work"):
-        main(command(record(tmp_path / "data"), tmp_path / "run"))
+def test_a_second_run_in_one_folder_is_refused_and_the_first_finishes(tmp_path):
+    flags, said = command(record(tmp_path / "data"), tmp_path / "run"), []
+    with in_update(1, lambda: said.append(last_words(flags))):
+        main(flags)
+    assert "Another run is at work" in said[0] and (tmp_path / "run" / POLICY).is_dir()
 
 
 @pytest.mark.parametrize("name", ["take #2", "take [2]", "take: 2"])
@@ -101,12 +130,13 @@ def test_a_path_is_neither_yaml_nor_a_pattern(tmp_path, name, monkeypatch):
     assert load(output / POLICY).policy.config.action_feature.shape == (3,)
 
 
-def test_time_asleep_does_not_count(monkeypatch):
-    moments = iter([100, 101, 4000, 4002])
-    with monkeypatch.context() as patch:
-        patch.setattr(time, "monotonic", lambda: next(moments))
-        clock = AwakeClock()
-        assert [clock(), clock(), clock()] == [101, 101, 103]
+def test_time_asleep_does_not_count(tmp_path, monkeypatch):
+    awake, flags = time.monotonic, command(record(tmp_path / "data"), tmp_path / "run", length="--minutes=60")
+    with (
+        in_update(2, lambda: monkeypatch.setattr(time, "monotonic", lambda: awake() + 86400)),
+        in_update(100, raising(SystemExit("It trained on."))),
+    ):
+        assert last_words(flags) == "It trained on."
 
 
 def test_a_robots_name_stays_text(tmp_path, capsys):
