@@ -11,7 +11,8 @@ from ..networks.encoder import ObservationEncoder, Sight
 
 @dataclass(eq=False)
 class _Tick:
-    inputs: dict[str, Tensor]  # (B, 1, ...)
+    shapes: dict[str, torch.Size]
+    inputs: dict[str, Tensor]  # (B, 1, ...). Pictures go as soon as they can, so that their memory is reused.
     keypoints: dict[str, Tensor] = field(default_factory=dict)
 
 
@@ -28,11 +29,14 @@ class History:
         return {key: value for key, value in frame.items() if key not in unread}
 
     def then(self, frame: dict[str, Tensor], ticks_to_plan: int) -> Self:
-        if self._ticks and any(value.shape != self._ticks[-1].inputs[k].shape for k, value in frame.items()):
+        shapes = {key: value.shape for key, value in frame.items()}
+        if self._ticks and shapes != self._ticks[-1].shapes:
             raise ValueError("The batch or image size changed within an episode. Call policy.reset() first.")
         # Drivers reuse their buffers, so copy what a later tick reads. A plan keeps its pictures' keypoints.
         later = self.in_use(frame, ticks_to_plan or self._picture_steps) if self._steps > 1 else {}
-        tick = _Tick(frame | {key: value.clone() for key, value in later.items()})
+        # With earlier pictures, a plan that comes early may still read this one.
+        kept = frame if self._picture_steps > 1 else self.in_use(frame, ticks_to_plan)
+        tick = _Tick(shapes, kept | {key: value.clone() for key, value in later.items()})
         ticks = (*(self._ticks or [tick] * self._steps), tick)
         return type(self)(self._encoder, ticks[-self._steps :])
 
@@ -51,5 +55,6 @@ class History:
             found, sight.levels[key] = encoder.read_camera(key, frames, sight.task)
             for tick, own in zip(new, found.split(1, dim=1), strict=True):
                 tick.keypoints[key] = own
+                del tick.inputs[key]
             sight.keypoints[key] = torch.cat([tick.keypoints[key] for tick in seen], 1)
         return inputs, sight

@@ -10,3 +10,9 @@ def reuse_freed_memory() -> None:
 
     Fresh pages would otherwise cost up to a quarter of an update."""
     np.empty(_NEARLY_GLIBCS_LIMIT, np.uint8)
+
+
+def touch_spare_memory() -> None:
+    """Write and free a little less than that. Fresh pages would double the time of a robot's first ticks."""
+    blocks = [np.ones(_NEARLY_GLIBCS_LIMIT // 2, np.uint8) for _ in range(3)]
+    blocks.clear()

@@ -3,6 +3,7 @@
 import torch
 
 from ..networks import FlowModel
+from .memory import touch_spare_memory
 
 
 def warm_up(model: FlowModel) -> None:
@@ -13,3 +14,4 @@ def warm_up(model: FlowModel) -> None:
             cond = model.encoder(history := model.blank_history())
             model.progress(history, cond)
             model.field(cond.new_zeros(1, *model.chunk_shape), cond.new_zeros(1), cond)
+    touch_spare_memory()

@@ -1,3 +1,5 @@
+import weakref
+
 import pytest
 import torch
 from builders import IMAGE, STATE, make_frame, trained_policy
@@ -20,3 +22,13 @@ def test_each_frame_that_a_plan_reads_is_encoded_once_and_read_as_it_was(steps, 
         window = [frames[max(0, past)] for past in range(tick + 1 - steps, tick + 1)]
         batch = {key: torch.stack([frame[key] for frame in window], dim=1) for key in buffer}
         torch.testing.assert_close(actions[tick], policy.predict_action_chunk(batch, NOISE)[:, 0])
+
+
+def test_no_picture_outlives_its_tick():
+    policy = trained_policy((STATE, IMAGE), n_action_steps=3)
+    for _ in range(4):
+        frame = make_frame(policy.config)
+        picture = weakref.ref(frame[IMAGE].untyped_storage())
+        policy.select_action(frame)
+        del frame
+        assert picture() is None
