@@ -42,12 +42,7 @@ _CORRECTIONS = {
 
 # With under so many seconds for each pair of inputs, the network would learn its episodes by heart.
 _AMPLE_SECONDS = 2
-_SCARCE = {
-    "extrapolation": 1.0,
-    "observation_noise": 0.01,
-    "dropout": 0.3,
-    "fork_threshold": _FEW_FORK_THRESHOLD,
-}
+_SCARCE = {"extrapolation": 1.0, "dropout": 0.3}
 
 _TUNED_UPDATES = 6000
 
