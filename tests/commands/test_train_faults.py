@@ -4,6 +4,7 @@ import errno
 import itertools
 import json
 import os
+import re
 import shlex
 import shutil
 import time
@@ -93,10 +94,10 @@ def test_a_run_that_was_stopped_in_its_inspection_finishes(tmp_path, monkeypatch
 @pytest.mark.parametrize(
     ("error", "way_on"),
     [
-        (KeyboardInterrupt(), "Stopped. Run the same command to go on."),
+        (KeyboardInterrupt(), r"Stopped\. Run the same command to go on\."),
         (
             RuntimeError(f"Error while serializing: {os.strerror(errno.ENOSPC)} (os error 28)"),
-            "is full. Free some space, and run the same command.",
+            r".*is full\. Free some space, and run the same command\.",
         ),
     ],
     ids=["ctrl_c", "full_disk"],
@@ -104,7 +105,7 @@ def test_a_run_that_was_stopped_in_its_inspection_finishes(tmp_path, monkeypatch
 def test_a_stop_is_one_line_that_says_how_to_go_on(tmp_path, error, way_on):
     with in_update(1, raising(error)):
         said = last_words(command(record(tmp_path / "data"), tmp_path / "run"))
-    assert said.endswith(way_on) and "\n" not in said
+    assert re.fullmatch(way_on, said) and "\n" not in said
 
 
 def test_a_folder_with_no_symbolic_links_is_refused_before_any_work(tmp_path, monkeypatch):

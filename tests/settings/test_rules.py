@@ -64,7 +64,7 @@ def test_lengths_follow_the_rate_unless_they_are_set(options, lengths):
 
 def test_scarce_data_gets_more_dropout_but_exact_inputs_and_plenty_a_wider_network():
     scarce, usual, plenty = derived(100, 6000, joints=40), derived(30), derived(30, 2_000_000)
-    assert scarce.dropout > usual.dropout and scarce.observation_noise == usual.observation_noise
+    assert scarce.dropout > usual.dropout and scarce.observation_noise == usual.observation_noise == 0.002
     few, many = derived(30, camera=True), derived(30, camera=True, episodes=200)
     assert usual.whiten_observations and scarce.whiten_observations
     assert [own.extrapolation for own in (scarce, usual, few, many)] == [1, 0, 1, 0]
