@@ -7,7 +7,9 @@ The results are in docs/results/so101.md.
 
 import argparse
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,6 +61,21 @@ class Arm:
         return not self.is_held and np.abs(self.object - BOX[:3]).max() < 8
 
 
+class WaitingArm(Arm):
+    """Its object is out of reach for the first `wait` ticks."""
+
+    def __init__(self, seed: int, wait: int | None = None) -> None:
+        super().__init__(seed)
+        self.wait = wait or int(self.random.integers(20, 90))
+
+    def observe(self) -> Episode:
+        return super().observe() | ({OBS_ENV_STATE: np.array([0, 80.0, 0])} if self.wait > 0 else {})
+
+    def step(self, command: np.ndarray) -> None:
+        self.wait -= 1
+        super().step(command)
+
+
 def gripping(pose: np.ndarray, opening: float) -> np.ndarray:
     return np.r_[pose[:5], opening]
 
@@ -81,6 +98,10 @@ def out_and_back(arm: Arm) -> Legs:
     return [(arm.joints, 8), (touch, 60), (touch, 10), (HOME, 60), (HOME, 15)]
 
 
+def wait_and_pick(arm: WaitingArm) -> Legs:
+    return [(arm.joints, round(1.2 * arm.wait) + 3), *pick(arm)[1:]]
+
+
 def commands(arm: Arm, legs: Legs) -> Iterator[np.ndarray]:
     """With an uneven pace and a little tremor."""
     here = arm.joints.copy()
@@ -90,8 +111,8 @@ def commands(arm: Arm, legs: Legs) -> Iterator[np.ndarray]:
         here = pose
 
 
-def demonstrate(seed: int, script: Callable[[Arm], Legs] = pick) -> Episode:
-    arm, frames = Arm(seed), []
+def demonstrate(seed: int, script: Callable[[Any], Legs] = pick) -> Episode:
+    arm, frames = WaitingArm(seed) if script is wait_and_pick else Arm(seed), []
     for command in commands(arm, script(arm)):
         frames.append(arm.observe() | {ACTION: command})
         arm.step(command)
@@ -181,20 +202,35 @@ def first_closes_on_air(loaded: LoadedPolicy, arm: Arm) -> bool:
     return True
 
 
+def creep(loaded: LoadedPolicy, arm: WaitingArm) -> float:
+    """The most degrees that a joint moves while the arm waits. It then has 12 s for the task."""
+    start, ticks = arm.joints.copy(), drive(loaded, arm)
+    most = max(np.abs(arm.joints - start).max() for _ in islice(ticks, arm.wait))
+    list(islice(ticks, 12 * FPS))
+    return most
+
+
+def trained(folder: Path, script: Callable[[Any], Legs]) -> LoadedPolicy:
+    if not (data := folder / "data" / script.__name__).exists():
+        write(data, [demonstrate(seed, script) for seed in range(40)])
+    return load_policy(load_config(str(train("local/test", data, folder / script.__name__, "--steps=2000"))))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--output_dir", type=Path, default=Path("outputs/toy_arm"))
     folder, rows = parser.parse_args().output_dir, []
     for script, goal, widths in ((pick, "has_placed", (15, 25, 8)), (out_and_back, "has_touched", (15,))):
-        if not (data := folder / "data" / script.__name__).exists():
-            write(data, [demonstrate(seed, script) for seed in range(40)])
-        policy = train("local/test", data, folder / script.__name__, "--steps=2000")
-        loaded = load_policy(load_config(str(policy)))
+        loaded = trained(folder, script)
         for width in widths:
             ways = {"synchronous": None, "real-time chunking": 2}
             counts = {name: f"{count(loaded, goal, delay, width)} of 30" for name, delay in ways.items()}
             rows.append({"task": script.__name__, "object's width": str(width)} | counts)
     print(format_table(rows))
+    loaded, arms = trained(folder, wait_and_pick), [WaitingArm(100_000 + n, 30 * FPS) for n in range(30)]
+    most = max(creep(loaded, arm) for arm in arms)
+    placed = sum(arm.has_placed for arm in arms)
+    print(f"In a wait of 30 s it moves {most:.1f} degrees at most, and then places {placed} of 30.")
 
 
 if __name__ == "__main__":

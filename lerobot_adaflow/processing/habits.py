@@ -19,6 +19,7 @@ _MOST_EPISODES = 200
 # What this share of the episodes do is the rule, and the rest are slips.
 _NEARLY_ALL = 0.9
 _STRIDE_SHARE = 0.6  # of the fastest change
+_CREEP_SHARE = 0.02  # of a brisk change; Push-T's slowest nudges are twice as fast
 _LEAD_TICKS = 4  # spare, for a recording whose commands are copies of its readings
 _CROSSING_SECONDS = 3  # for a joint's whole range, where its pace was not measured
 # A joint is stopped by an object if it rests this share of its range short of its command.
@@ -61,6 +62,8 @@ def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.
     pace = np.maximum(usual_most(steps), np.quantile(np.abs(steps), 0.999, axis=0))
     pace = np.maximum(_borrowing(pace, idle), unit / max(map(len, episodes)))
     moving = np.abs(np.where(np.abs(actions) > rounding(unit), actions, np.inf))
+    least_velocity = np.where(is_velocity, np.nan_to_num(moving.min(axis=0), posinf=0), 0)
+    brisk = unit * np.quantile(np.abs(steps / unit) @ is_target / max(1, is_target.sum()), _NEARLY_ALL)
     starts = states[[rows[0] for rows in episodes]]
     start = np.median(starts, axis=0)
     habits = dataclasses.replace(
@@ -70,7 +73,7 @@ def measure_habits(config: AdaFlowConfig, recording: Recording) -> dict[str, np.
         start_margin=np.abs(starts - start).max(axis=0),
         pace=np.where(is_target, pace, np.inf),
         lead=np.where(is_target, usual_most(actions - states) + _LEAD_TICKS * pace, np.inf),
-        dead_band=np.where(is_velocity, np.nan_to_num(moving.min(axis=0), posinf=0) / 2, 0),
+        dead_band=np.where(is_target, _CREEP_SHARE * brisk, least_velocity / 2),
         lag=_lag(recording, (actions / unit)[:, is_target], (states / unit)[:, is_target]),
         ending=0.1 * float(np.median([len(rows) for rows in episodes])) + _RESTING_SECONDS * fps,
     )

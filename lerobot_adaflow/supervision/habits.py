@@ -22,7 +22,7 @@ class Habits:
     pace: np.ndarray  # its fastest change in a tick
     stride: np.ndarray  # the change in a tick of the moves that no network planned
     lead: np.ndarray  # how far its command got from its reading
-    dead_band: np.ndarray  # a velocity below this was always zero
+    dead_band: np.ndarray  # a speed below this is a stop
     # A gripper shuts toward `shutting`, 1 or -1; other joints have 0. Its readings are taken times that.
     shutting: np.ndarray
     widest: np.ndarray  # where the widest object stopped it

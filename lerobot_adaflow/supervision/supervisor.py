@@ -106,12 +106,20 @@ class Supervisor:
         elif len(self._way) or self._is_resting:
             wanted = self._way if len(self._way) else rest[None]
         else:
-            wanted = np.where(np.abs(plan) < habits.dead_band, 0, plan)
+            wanted = self._without_creep(plan, origin)
             tried = self._repeats.ticks_tried(wanted, ticks) if habits.is_measured else 0
             wanted = wanted[max(len(kept), min(tried, len(plan) - ticks)) :]
         rows = np.arange(length - len(kept)).clip(max=len(wanted) - 1)
         self.plan = np.vstack([kept, *slowed(wanted[rows], origin, habits.pace)])
         return self.plan
+
+    def _without_creep(self, plan: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """A network's "stay" is never exact. Each plan starts where the last led, so errors add up."""
+        habits = self._habits
+        is_slow = np.abs(plan - origin) < len(plan) * habits.dead_band
+        if is_slow[:, habits.is_target].all():
+            plan = np.where(habits.is_target, origin, plan)
+        return np.where(habits.is_velocity & (np.abs(plan) < habits.dead_band), 0, plan)
 
     def _origin(self, joints: np.ndarray) -> np.ndarray:
         """The last command, unless a joint has not followed it."""

@@ -165,6 +165,17 @@ def test_velocities_are_never_played_backwards_and_a_base_stays_parked():
     assert commands.tolist() == [[20, 0.09], [20, 0]] and supervisor.tries == 1
 
 
+@pytest.mark.parametrize("length", [1, 16], ids=["ensembled", "a chunk"])
+@pytest.mark.parametrize(("speed", "moved"), [(0.002, 0), (0.1, 10)], ids=["a bias", "slow work"])
+def test_a_plan_that_goes_nowhere_holds_the_arm_and_a_slow_one_runs(length, speed, moved):
+    supervisor, joints = supervisor_of([toy_arm.demonstrate(seed) for seed in range(10)]), HOME.copy()
+    for _ in range(100):
+        supervisor.note(1)
+        plan = joints + speed * np.arange(1, length + 1)[:, None] * [1, 0, 0, 0, 0, 0]
+        joints = supervisor.review(joints, {}, 0.0, plan, length=1)[0]
+    assert joints - HOME == pytest.approx([moved, 0, 0, 0, 0, 0])
+
+
 def test_a_base_whose_every_plan_begins_with_a_wait_sets_off():
     keys = np.repeat([0, 0.1, 0], 20)[:, None]
     supervisor = supervisor_of([dict.fromkeys((STATE, "action"), keys)] * 3, ["x.vel"])

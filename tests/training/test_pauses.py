@@ -116,5 +116,5 @@ def test_with_the_flag_off_it_copies_the_idle_start(tmp_path):
 
 
 def test_it_waits_for_the_light_longer_than_any_demonstration_did(tmp_path):
-    path = closed_loop(train_on(tmp_path, light_is_the_cue=True), light_tick=120, ticks=230)
-    assert path[:120].abs().max() < 0.05 and path[-1].tolist() == pytest.approx([1] * 8, abs=0.1)
+    path = closed_loop(train_on(tmp_path, light_is_the_cue=True), light_tick=600, ticks=710)
+    assert path[:600].abs().max() < 0.05 and path[-1].tolist() == pytest.approx([1] * 8, abs=0.1)
