@@ -14,4 +14,5 @@ def warm_up(model: FlowModel) -> None:
             cond = model.encoder(history := model.blank_history())
             model.progress(history, cond)
             model.field(cond.new_zeros(1, *model.chunk_shape), cond.new_zeros(1), cond)
-    touch_spare_memory()
+    if model.encoder.camera_keys:
+        touch_spare_memory()
