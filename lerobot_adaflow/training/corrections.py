@@ -22,6 +22,8 @@ _SURPRISE = 0.5  # the same for all that a keypoint gives, in its deviations
 _WARM_UP_UPDATES = 500  # until the parallax is worth believing
 # Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
 _JOINT_BLUR = 0.05
+_RETURNING_SHARE = 1 / 8  # of a plan. Only its start is ever run, so a later return would never be finished.
+_FAR = 0.06  # a root mean square, in halves of the joints' ranges
 
 
 class Corrections:
@@ -77,9 +79,8 @@ class Corrections:
         blur = drawn(self._blur[rows]).unsqueeze(1) * torch.randn_like(step)
         cond = encoder(aside | {OBS_STATE: aside[OBS_STATE] + blur.unsqueeze(1)}, moved)
 
-        # It is back on the path halfway through the plan.
-        share = torch.linspace(0, 2, config.chunk_size, device=step.device).clamp(max=1).unsqueeze(1)
-        beside, back = (model.action_frame.to_flow(drawn(actions), own) for own in (on_path, aside))
+        shown, share = _way_back(drawn(actions), step)
+        beside, back = (model.action_frame.to_flow(shown, own) for own in (on_path, aside))
         return cond, beside.lerp(back, share), loss
 
     def learn_slopes(
@@ -113,6 +114,17 @@ class Corrections:
         self._found[rows], self._poses[rows] = found.cpu().numpy(), pose.cpu().numpy()
         self._seen_at[rows] = self._updates
         return pose_then - pose.unsqueeze(1), then - found.unsqueeze(1), is_known
+
+
+def _way_back(actions: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, T, A) path to rejoin, and the (T, 1) share of the way to it.
+
+    From far off, the path waits for the arm. It would otherwise come down on the object before it is back."""
+    ticks = torch.arange(actions.shape[1], device=actions.device)
+    returning = _RETURNING_SHARE * len(ticks)
+    waits = (step.square().mean(dim=1, keepdim=True).sqrt() / _FAR - 1).clamp(0, 1)
+    rows = (ticks - waits * ticks.clamp(max=returning)).round().long()
+    return actions.take_along_dim(rows.unsqueeze(2), dim=1), (ticks / returning).clamp(max=1).unsqueeze(1)
 
 
 def _changes(slopes: Tensor, steps: Tensor) -> Tensor:

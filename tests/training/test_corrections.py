@@ -69,12 +69,15 @@ def test_only_a_camera_that_moves_with_the_arm_brings_corrections(tmp_path, pans
         assert bool(policy.config.correction_size) == pans
 
 
-def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
-    settings = {"correction_size": 0.5, "noise_draws": 2}
+@pytest.mark.parametrize(("size", "wait"), [(0.02, 0), (100, 2)], ids=["near", "far"])
+def test_a_made_up_plan_starts_beside_the_demonstration_which_waits_if_that_is_far(size, wait):
+    torch.manual_seed(0)
+    settings = {"correction_size": 0.5, "noise_draws": 2, "chunk_size": 16}
     model = AdaFlowPolicy(make_config((STATE, IMAGE), **settings)).model
     model.host.write(model.velocity_updates, 10_000)
     corrections = Corrections(recording_of([fan(side) for side in (-1, 0, 1)]), model)
     corrections._blur.zero_()
+    corrections._spread *= size
     batch = make_batch(model.config)
     history, actions = {STATE: batch[STATE], IMAGE: torch.rand_like(batch[IMAGE])}, batch["action"]
     keypoints = model.encoder.look(history).keypoints
@@ -82,7 +85,7 @@ def test_a_made_up_plan_starts_beside_the_demonstration_and_rejoins_it():
 
     moved = cond[:, model.encoder.columns(STATE)].view(12, 2, 2).detach()
     aside = moved[:, -1] - history[STATE][:, -1].repeat(2, 1)
-    gaps = model.action_frame.to_actions(chunk, {STATE: moved}) - actions.repeat(2, 1, 1)
-    assert aside.abs().max() > 0.1
-    torch.testing.assert_close(gaps[:, 0], aside, atol=1e-4, rtol=0)
-    assert gaps[:, 4:].abs().max() == pytest.approx(0, abs=1e-4)
+    plans, shown = model.action_frame.to_actions(chunk, {STATE: moved}), actions.repeat(2, 1, 1)
+    assert aside.abs().max() > 0.1 * size
+    torch.testing.assert_close(plans[:, 0] - shown[:, 0], aside, atol=1e-4, rtol=0)
+    torch.testing.assert_close(plans[:, 2:], shown[:, 2 - wait : 16 - wait], atol=1e-4, rtol=0)
