@@ -22,7 +22,7 @@ _SURPRISE = 0.5  # the same for all that a keypoint gives, in its deviations
 _WARM_UP_UPDATES = 500  # until the parallax is worth believing
 # Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
 _JOINT_BLUR = 0.05
-_RETURNING_SHARE = 1 / 8  # of a plan. Only its start is ever run, so a later return would never be finished.
+_RETURNING_SHARE = 1 / 8  # of a plan. Only its start is ever run, so a later return keeps being put off.
 _FAR = 0.06  # a root mean square, in halves of the joints' ranges
 
 
