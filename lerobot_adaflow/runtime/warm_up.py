@@ -14,5 +14,4 @@ def warm_up(model: FlowModel) -> None:
             cond = model.encoder(history := model.blank_history())
             model.progress(history, cond)
             model.field(cond.new_zeros(1, *model.chunk_shape), cond.new_zeros(1), cond)
-    if model.encoder.camera_keys:
-        touch_spare_memory()
+    touch_spare_memory()
