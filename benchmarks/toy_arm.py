@@ -111,8 +111,8 @@ def commands(arm: Arm, legs: Legs) -> Iterator[np.ndarray]:
         here = pose
 
 
-def demonstrate(seed: int, script: Callable[[Any], Legs] = pick) -> Episode:
-    arm, frames = WaitingArm(seed) if script is wait_and_pick else Arm(seed), []
+def demonstrate(seed: int, script: Callable[[Any], Legs] = pick, kind: type[Arm] = Arm) -> Episode:
+    arm, frames = kind(seed), []
     for command in commands(arm, script(arm)):
         frames.append(arm.observe() | {ACTION: command})
         arm.step(command)
@@ -210,9 +210,9 @@ def creep(loaded: LoadedPolicy, arm: WaitingArm) -> float:
     return most
 
 
-def trained(folder: Path, script: Callable[[Any], Legs]) -> LoadedPolicy:
+def trained(folder: Path, script: Callable[[Any], Legs], kind: type[Arm] = Arm) -> LoadedPolicy:
     if not (data := folder / "data" / script.__name__).exists():
-        write(data, [demonstrate(seed, script) for seed in range(40)])
+        write(data, [demonstrate(seed, script, kind) for seed in range(40)])
     return load_policy(load_config(str(train("local/test", data, folder / script.__name__, "--steps=2000"))))
 
 
@@ -227,7 +227,8 @@ def main() -> None:
             counts = {name: f"{count(loaded, goal, delay, width)} of 30" for name, delay in ways.items()}
             rows.append({"task": script.__name__, "object's width": str(width)} | counts)
     print(format_table(rows))
-    loaded, arms = trained(folder, wait_and_pick), [WaitingArm(100_000 + n, 30 * FPS) for n in range(30)]
+    loaded = trained(folder, wait_and_pick, WaitingArm)
+    arms = [WaitingArm(100_000 + n, 30 * FPS) for n in range(30)]
     most = max(creep(loaded, arm) for arm in arms)
     placed = sum(arm.has_placed for arm in arms)
     print(f"In a wait of 30 s it moves {most:.1f} degrees at most, and then places {placed} of 30.")
