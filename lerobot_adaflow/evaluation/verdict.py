@@ -84,11 +84,9 @@ class Verdict:
 
 
 @torch.no_grad()
-def plan_errors(model: FlowModel, frames: Frames, plans: Tensor | None = None) -> Tensor:
-    """Each frame's mean distance from the demonstrated chunk: of these plans, or else of one step's."""
-    plans = _one_step(model, frames, frames.cond) if plans is None else plans
-    distances = (plans - frames.chunk).square().mean(dim=2).sqrt()
-    return (distances * frames.valid).sum(dim=1) / frames.valid.sum(dim=1)
+def plan_errors(model: FlowModel, frames: Frames) -> Tensor:
+    """For each frame, how far one step's plan leads from where the demonstration went."""
+    return _miss(_one_step(model, frames, frames.cond), frames)
 
 
 @torch.no_grad()
@@ -133,9 +131,9 @@ def _camera_dependence(model: FlowModel, frames: Frames, is_unseen: Tensor) -> d
         is_telling = _is_among_highest(news, frames.episode[judged])
         rows = judged[is_telling]
         telling = frames[rows]
-        seeing = plan_errors(model, telling, plans[rows])
+        seeing = _miss(plans[rows], telling)
         ratios = (
-            _ratio(seeing, plan_errors(model, telling, guess), telling.episode)
+            _ratio(seeing, _miss(guess, telling), telling.episode)
             for guess in (blind[is_telling], _blind(model, frames, own, by_time, rows))
         )
         left = max(ratios, key=lambda ratio: ratio.high)
@@ -162,6 +160,12 @@ def _misled(model: FlowModel, frames: Frames, columns: Tensor, other_cond: Tenso
     swapped = frames.cond.clone()
     swapped[:, columns] = other_cond[:, columns]
     return _one_step(model, frames, swapped)
+
+
+def _miss(plans: Tensor, frames: Frames) -> Tensor:
+    """Over the last quarter. Sight tells where a motion leads, while its start follows from the joints."""
+    end = slice(3 * plans.shape[1] // 4, None)
+    return _apart(plans[:, end], frames.chunk[:, end])
 
 
 def _apart(plans: Tensor, others: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..settings.rules import encoder_kind, shrunk
 from .blocks import Resize, run_tuned
 from .centring import CentringEncoder
 from .keypoints import KeypointEncoder
-from .pretrained import PretrainedEncoder
+from .tracking import TrackingEncoder
 
 if TYPE_CHECKING:
     from ..configuration_adaflow import AdaFlowConfig
@@ -32,7 +32,7 @@ def make_camera_encoder(config: AdaFlowConfig, key: str, download_weights: bool)
     channels = config.image_features[key].shape[0]
     if kind == "frozen" and channels == 3:  # the trunk knows photographs, and one channel may be depth
         # Corrections go with a wrist camera, which sees an object too large to need centring.
-        encoder = PretrainedEncoder if config.correction_size else CentringEncoder
+        encoder = TrackingEncoder if config.correction_size else CentringEncoder
         return encoder(config, Resize(resized_shape(config, key)), crop, download_weights)
     if kind != "resnet":
         return KeypointEncoder(own, (channels, *crop))

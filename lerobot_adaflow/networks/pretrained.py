@@ -33,6 +33,7 @@ class PretrainedEncoder(nn.Module):
 
     has_batch_norm = False
     is_resnet = False
+    unknown_shift = 0.01  # as of a camera that was bumped
 
     def __init__(
         self, config: AdaFlowConfig, resize: Resize, crop: tuple[int, int], download_weights: bool
@@ -71,9 +72,7 @@ class PretrainedEncoder(nn.Module):
     @torch.no_grad()
     def stored_view(self, frames: Tensor) -> Tensor:
         """The features of a random variation of each frame. Frames may be uint8."""
-        pictures = vary(self._pictures(frames))
-        with quick_products(pictures.device):  # their rounding is finer than a level
-            return self._levels(pictures).round().to(torch.uint8)
+        return self._view(self._pictures(frames))
 
     def fingerprint(self) -> int:
         """It differs between encoders that cannot share stored features."""
@@ -91,6 +90,11 @@ class PretrainedEncoder(nn.Module):
     def _pictures(self, frames: Tensor) -> Tensor:
         pictures = self.framed(frames)
         return _with_coarse_colour(pictures / 255 if pictures.dtype == torch.uint8 else pictures)
+
+    def _view(self, pictures: Tensor) -> Tensor:
+        pictures = vary(pictures, self.unknown_shift)
+        with quick_products(pictures.device):  # their rounding is finer than a level
+            return self._levels(pictures).round().to(torch.uint8)
 
     def _levels(self, pictures: Tensor) -> Tensor:
         """Each picture's features in units of their own size, which the light then hardly changes."""

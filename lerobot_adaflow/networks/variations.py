@@ -7,15 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_SHIFT = 0.01  # a standard deviation
 _EXPOSURE, _GAMMA, _COLOUR_MIX = 0.25, 0.15, 0.05
 _SHARPENING = (-0.5, 1.0)
 _MOST_STRAYS = 8
 _STRAY_RADII = (0.015, 0.07)
 
 
-def vary(pictures: Tensor) -> Tensor:
-    return _tone(_refocus(_shift(_add_strays(pictures))))
+def vary(pictures: Tensor, shift: float) -> Tensor:
+    """`shift` is a standard deviation."""
+    return _tone(_refocus(shifted(_add_strays(pictures), random_steps(pictures, shift))))
 
 
 def _add_strays(pictures: Tensor) -> Tensor:
@@ -50,11 +50,14 @@ def _add_strays(pictures: Tensor) -> Tensor:
     return pictures
 
 
-def _shift(pictures: Tensor) -> Tensor:
-    """By whole pixels: resampling would blur a small object, or move it against the rest."""
-    count, _, height, width = pictures.shape
-    steps = (_SHIFT * max(height, width) * torch.randn(count, 2)).round().long()
-    reach = int(steps.abs().max())
+def random_steps(pictures: Tensor, shift: float) -> Tensor:
+    """(N, 2) whole pixels: resampling would blur a small object, or move it against the rest."""
+    return (shift * max(pictures.shape[2:]) * torch.randn(len(pictures), 2)).round().long()
+
+
+def shifted(pictures: Tensor, steps: Tensor) -> Tensor:
+    """As a camera sees them from so many pixels further down and right."""
+    (height, width), reach = pictures.shape[2:], int(steps.abs().max())
     padded = F.pad(pictures, [reach] * 4, mode="replicate")
     return torch.stack(
         [

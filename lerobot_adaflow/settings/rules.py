@@ -33,7 +33,7 @@ _FEW_SCENES = {"extrapolation": 1.0, "spatial_softmax_num_keypoints": 8}
 _BLURRED_JOINTS = {"observation_noise": 0.02, "state_shift": 0.05, "whiten_observations": False}
 # Corrections replace the shift of the joints alone, and the arm's speed must not stand in for a look.
 _CORRECTIONS = {
-    "correction_size": 0.3,
+    "correction_size": 0.5,
     "state_shift": 0.0,
     "whiten_observations": False,
     "history_dropout": 0.5,

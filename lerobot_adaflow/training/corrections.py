@@ -11,8 +11,10 @@ import torch
 from lerobot.utils.constants import OBS_STATE
 from torch import Tensor
 
+from ..configuration_adaflow import AdaFlowConfig
 from ..data.recording import Recording
 from ..networks import FlowModel
+from ..processing.habits import measure_habits
 from .aiming import find_aiming
 
 # Keypoints of frames this near in time differ by the arm's motion, and by little else.
@@ -22,8 +24,11 @@ _SURPRISE = 0.5  # the same for all that a keypoint gives, in its deviations
 _WARM_UP_UPDATES = 500  # until the parallax is worth believing
 # Exact joints would tell which demonstration this is, and so where the object lay, with no need to look.
 _JOINT_BLUR = 0.05
+# Most corrections are small, as most errors are. A policy that expects large ones follows its sight's noise.
+_SIZE_POWER = 2.5
 _RETURNING_SHARE = 1 / 8  # of a plan. Only its start is ever run, so a later return keeps being put off.
 _FAR = 0.06  # a root mean square, in halves of the joints' ranges
+_SHUTTING_SECONDS, _SHUTTING_SHARE = 0.1, 0.03  # to either side of a frame, and of the gripper's range
 
 
 class Corrections:
@@ -33,7 +38,7 @@ class Corrections:
         spread = find_aiming(recording, model.config.chunk_size).spread
         sizes, reach = np.linalg.norm(spread, axis=1), max(1, round(_PAIR_SECONDS * recording.fps))
         self._recording, self._near = recording, [tick for tick in range(-reach, reach + 1) if tick]
-        self._spread = torch.from_numpy(spread).float()
+        self._spread = torch.from_numpy(spread * ~_is_shutting(recording, model.config)[:, None]).float()
         self._blur = torch.from_numpy(_JOINT_BLUR * sizes / max(sizes.max(), 1e-9)).float()
         cameras, keypoints = model.encoder.frozen().values(), model.config.spatial_softmax_num_keypoints
         self._shape = (len(cameras), keypoints, next(iter(cameras)).width // keypoints)
@@ -62,14 +67,8 @@ class Corrections:
 
         trust = min(1, model.host.read(model.velocity_updates) / _WARM_UP_UPDATES)
         spread = drawn(self._spread[rows])
-        step = (
-            trust
-            * config.correction_size
-            * spread
-            * torch.randn_like(spread)
-            * 2
-            * torch.rand_like(spread[:, :1])
-        )
+        sizes = trust * config.correction_size * 2 * torch.rand_like(spread[:, :1]) ** _SIZE_POWER
+        step = sizes * spread * torch.randn_like(spread)
         changes = _changes(slopes, step.unflatten(0, (-1, len(rows))).transpose(0, 1))
         moved = {key: drawn(values) for key, values in keypoints.items()}
         for key, change in zip(cameras, changes.transpose(0, 1).flatten(0, 1).unbind(dim=1), strict=True):
@@ -114,6 +113,14 @@ class Corrections:
         self._found[rows], self._poses[rows] = found.cpu().numpy(), pose.cpu().numpy()
         self._seen_at[rows] = self._updates
         return pose_then - pose.unsqueeze(1), then - found.unsqueeze(1), is_known
+
+
+def _is_shutting(recording: Recording, config: AdaFlowConfig) -> np.ndarray:
+    """It is too late to aim by then, and every error of sight would move the jaws off their object."""
+    habits = measure_habits(config, recording.demonstrations())
+    reach = max(1, round(_SHUTTING_SECONDS * recording.fps))
+    around = recording.columns[OBS_STATE][recording.windows(np.arange(len(recording.index)), [-reach, reach])]
+    return ((around[:, 1] - around[:, 0]) * habits["shutting"] > _SHUTTING_SHARE * habits["unit"]).any(axis=1)
 
 
 def _way_back(actions: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,10 +2,12 @@
 
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from builders import IMAGE, POLICY, STATE, fetch_episode, load, make_batch, make_config, train
 from forks import run_forked
 from huggingface_hub import hf_hub_download
@@ -18,6 +20,7 @@ from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.export.adaflow_onnx import OnnxPolicy
 from lerobot_adaflow.networks.blocks import Resize
 from lerobot_adaflow.networks.foresight import PLANS_AHEAD
+from lerobot_adaflow.networks.pretrained import _places
 from lerobot_adaflow.networks.trunk import REVISIONS
 from lerobot_adaflow.networks.variations import vary
 from lerobot_adaflow.training.foresight import FutureTable
@@ -96,7 +99,7 @@ def test_the_engine_and_the_export_agree_with_torch_on_larger_frames(seeing_run,
 def test_a_variation_keeps_the_size_and_the_range_and_leaves_its_input_alone(count, height, width):
     pictures = torch.rand(count, 3, height, width)
     kept = pictures.clone()
-    varied = vary(pictures)
+    varied = vary(pictures, 0.01)
     assert varied.shape == kept.shape and 0 <= varied.min() <= varied.max() <= 1
     assert torch.equal(pictures, kept) and not torch.equal(varied, kept)
 
@@ -128,3 +131,26 @@ def test_the_quick_resize_is_torchs_own(height, width, new_height, new_width):
     frames, shape = torch.rand(2, 3, height, width), (new_height, new_width)
     expected = torch.nn.functional.interpolate(frames.double(), shape, mode="bilinear", antialias=True)
     torch.testing.assert_close(Resize(shape)(frames), expected.float(), atol=1e-4, rtol=0)
+
+
+def test_a_view_that_was_shifted_tells_where_its_object_lay_before():
+    torch.manual_seed(0)
+    camera = new_policy(correction_size=0.3).model.encoder.cameras[0].eval()
+    camera._pictures = lambda frames: frames
+    camera._levels = lambda pictures: (
+        F.avg_pool2d(255 * pictures, 8).movedim(1, 3).repeat(1, 1, 1, 22)[..., :64]
+    )
+
+    def attend(levels, task):
+        """To the brightest cells, as far as each is covered."""
+        light = levels[..., 0].float().flatten(1)[:, None]
+        return light / light.sum(dim=2, keepdim=True), _places((15, 20), "cpu")[:2], (15, 20)
+
+    camera._attend = attend
+    pictures = torch.zeros(32, 3, 120, 160)
+    pictures[..., 40:56, 88:104] = 1
+    with mock.patch("lerobot_adaflow.networks.pretrained.vary", lambda pictures, shift: pictures):
+        views = camera.stored_view(pictures)
+    assert (80 * camera._find(views[..., :64], None).std(dim=0) > 2).all()
+    pixels = 80 * camera._find(views, None)[:, 0] + torch.tensor([60, 80])
+    torch.testing.assert_close(pixels, torch.tensor([48.0, 96]).expand(32, 2), atol=0.1, rtol=0)

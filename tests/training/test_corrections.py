@@ -2,20 +2,23 @@ import numpy as np
 import pytest
 import torch
 from builders import IMAGE, STATE, arm_episode, cached, make_batch, make_config, write_episodes
+from lerobot.configs import FeatureType, PolicyFeature
 from lerobot.datasets import LeRobotDataset
 from lerobot.policies import make_policy
 
+from benchmarks import toy_arm
 from lerobot_adaflow import AdaFlowConfig, AdaFlowPolicy
 from lerobot_adaflow.data.recording import Recording
 from lerobot_adaflow.training.aiming import find_aiming
 from lerobot_adaflow.training.corrections import Corrections
 
 
-def recording_of(paths):
+def recording_of(paths, commands=None):
     states = np.concatenate(paths).astype("f4")
     episode = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
     frame = np.concatenate([np.arange(len(path)) for path in paths])
-    return Recording({STATE: states, "action": states}, np.arange(len(states)), episode, frame, 30, True)
+    actions = np.concatenate(commands or paths).astype("f4")
+    return Recording({STATE: states, "action": actions}, np.arange(len(states)), episode, frame, 30, True)
 
 
 def fan(side, ticks=100):
@@ -70,7 +73,8 @@ def test_only_a_camera_that_moves_with_the_arm_brings_corrections(tmp_path, pans
 
 
 @pytest.mark.parametrize(("size", "wait"), [(0.02, 0), (100, 2)], ids=["near", "far"])
-def test_a_made_up_plan_starts_beside_the_demonstration_which_waits_if_that_is_far(size, wait):
+def test_a_made_up_plan_starts_beside_the_demonstration_which_waits_if_that_is_far(size, wait, monkeypatch):
+    monkeypatch.setattr("lerobot_adaflow.training.corrections._SIZE_POWER", 0)  # all draws are of this size
     torch.manual_seed(0)
     settings = {"correction_size": 0.5, "noise_draws": 2, "chunk_size": 16}
     model = AdaFlowPolicy(make_config((STATE, IMAGE), **settings)).model
@@ -89,3 +93,16 @@ def test_a_made_up_plan_starts_beside_the_demonstration_which_waits_if_that_is_f
     assert aside.abs().max() > 0.1 * size
     torch.testing.assert_close(plans[:, 0] - shown[:, 0], aside, atol=1e-4, rtol=0)
     torch.testing.assert_close(plans[:, 2:], shown[:, 2 - wait : 16 - wait], atol=1e-4, rtol=0)
+
+
+def test_an_arm_is_moved_aside_as_it_comes_down_but_not_while_its_gripper_shuts():
+    episodes = [toy_arm.demonstrate(seed) for seed in range(8)]
+    recording = recording_of(*([own[key] for own in episodes] for key in (STATE, "action")))
+    config = make_config((STATE, IMAGE), correction_size=0.5)
+    config.input_features[STATE] = PolicyFeature(FeatureType.STATE, (6,))
+    config.output_features["action"] = PolicyFeature(FeatureType.ACTION, (6,))
+    is_moved = Corrections(recording, AdaFlowPolicy(config).model)._spread.any(dim=1).numpy()
+    opening = recording.columns[STATE][:, 5]
+    change, is_halfway = np.gradient(opening), (opening > 20) & (opening < 35)
+    assert is_moved[opening > 39.9].mean() > 0.75 and is_moved[is_halfway & (change > 0)].all()
+    assert not is_moved[is_halfway & (change < -1.5)].any() and (is_halfway & (change < -1.5)).sum() > 8
