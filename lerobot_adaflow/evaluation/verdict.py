@@ -164,8 +164,9 @@ def _misled(model: FlowModel, frames: Frames, columns: Tensor, other_cond: Tenso
 
 def _miss(plans: Tensor, frames: Frames) -> Tensor:
     """Over the last quarter. Sight tells where a motion leads, while its start follows from the joints."""
-    end = slice(3 * plans.shape[1] // 4, None)
-    return _apart(plans[:, end], frames.chunk[:, end])
+    is_shown = frames.valid > 0  # past an episode's end, nothing was taught
+    is_late = is_shown & (4 * is_shown.cumsum(dim=1) > 3 * is_shown.sum(dim=1, keepdim=True))
+    return (((plans - frames.chunk).square().mean(dim=2) * is_late).sum(dim=1) / is_late.sum(dim=1)).sqrt()
 
 
 def _apart(plans: Tensor, others: Tensor) -> Tensor:
